@@ -35,7 +35,7 @@ def minimize(
     solver: Solver | None = None,
     max_evals: float | None = None,
     max_iters: float | None = None,
-    keep_feasible: bool = False,
+    keep_feasible: bool | None = None,
     scale: PyTree = None,
     frozen: Any = None,
     tol: Numeric | None = None,
@@ -65,7 +65,8 @@ def minimize(
         max_evals: a hard limit on the calls of `fun`, the final value included.
         max_iters: a hard limit on the iterations. One of the two is required.
         keep_feasible: project each probe, so that `fun` is never called outside the
-            set. The solver then smooths F∘Π, whose slope across a boundary is halved.
+            set. It is on for `auto` and off for the other solvers, which then smooth
+            F∘Π, whose slope across a boundary is halved.
         scale: the typical size of each variable, a number or a pytree. The solver
             works on x/scale, and its settings are in those units.
         frozen: bools in the structure of x0, or a function of x0 that returns them.

@@ -67,7 +67,7 @@ class Problem:
         data: PyTree = None,
         args: tuple = (),
         constraint: Any = None,
-        keep_feasible: bool = False,
+        keep_feasible: bool | None = None,
         scale: PyTree = None,
         frozen: Any = None,
     ) -> None:
@@ -99,7 +99,7 @@ class Problem:
         )
         self._scale = shield(lists_to_arrays(scale))
         self._frozen = None if frozen is None else _Mask(frozen)
-        self._keep_feasible = bool(keep_feasible) and constraint is not None
+        self._keep_feasible = None if keep_feasible is None else bool(keep_feasible)
 
     def tree_flatten(self) -> tuple[list, tuple]:
         traced = [getattr(self, name) for name in _TRACED]
@@ -154,15 +154,22 @@ def require_traceable(fun: Any, feature: str) -> None:
         )
 
 
-def space_of(problem: Problem, layout: Layout, fixed: tuple) -> Space:
-    """The problem's set and scale, restated for the flat vector."""
+def space_of(
+    problem: Problem, layout: Layout, fixed: tuple, keeps_feasible: bool = False
+) -> Space:
+    """The problem's set and scale, restated for the flat vector.
+
+    `keeps_feasible` is the solver's default, for a problem that does not say.
+    """
     region, scale = problem._constraint, problem._scale
     if scale is not None:
         scale = flat_values("scale", scale, layout, 1.0)
         if not is_traced(scale) and not (scale > 0).all():
             raise ValueError(f"scale must be > 0, but got {problem._scale!r}.")
     region = None if region is None else region.bind(layout, fixed)
-    return Space(region, scale, problem._keep_feasible)
+    if problem._keep_feasible is not None:
+        keeps_feasible = problem._keep_feasible
+    return Space(region, scale, keeps_feasible and region is not None)
 
 
 def without_geometry(problem: Problem) -> Problem:

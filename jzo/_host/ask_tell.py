@@ -70,7 +70,7 @@ class AskTell:
         solver: Solver | None = None,
         max_evals: float | None = None,
         max_iters: float | None = None,
-        keep_feasible: bool = False,
+        keep_feasible: bool | None = None,
         scale: PyTree = None,
         frozen: Any = None,
         tol: Numeric | None = None,

@@ -72,7 +72,7 @@ def as_optax(
     key: Any,
     constraint: Any = None,
     sample: Callable[[Array], PyTree] | None = None,
-    keep_feasible: bool = False,
+    keep_feasible: bool | None = None,
     scale: PyTree = None,
     frozen: Any = None,
     max_iters: float | None = None,
@@ -120,7 +120,7 @@ def as_optax(
         sampler, _ = solver.plan(layout.size, np.inf, infinite_if_none(iters))
         budget = make_budget(None, iters)
         blank = blank_state(layout, point, fixed, root, budget, sampler)
-        return space_of(region, layout, fixed), blank
+        return space_of(region, layout, fixed, solver.keeps_feasible), blank
 
     def init(params: PyTree) -> SolverState:
         state, is_empty = first_state(solver, *at(params))

@@ -13,10 +13,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jzo._budget import Budget
 from jzo._compile import Options, compiled, compiling
 from jzo._cpu import as_one_kernel
-from jzo._problem import Problem, draw_samples, sample_size, without_geometry
-from jzo._pytree import Numeric, Opaque, PyTree, is_traced
+from jzo._problem import Problem, sample_size, without_geometry
+from jzo._pytree import Opaque, PyTree, is_traced
 from jzo._run import ending, history
-from jzo._run.task import Assessment, Run, Task, blank_assessment
+from jzo._run.assessment import assessed_verdict
+from jzo._run.task import Run, Task
 from jzo._run.watch import is_live, observe
 from jzo._solvers.base import iterate, traced_oracle
 from jzo._traced import Objective
@@ -104,7 +105,7 @@ def _compiling_the_end(
 ) -> contextlib.AbstractContextManager:
     if placement.value is not None:  # processes must compile in the same order
         return contextlib.nullcontext()
-    return compiling(_assessed_verdict, task, problem, run, ending.code(None))
+    return compiling(assessed_verdict, task, problem, run, ending.code(None))
 
 
 @functools.partial(compiled, options=_options, first_call=_compiling_the_end)
@@ -126,29 +127,7 @@ def _segment(
     return segment(task, problem, run, pause)
 
 
-def assess(task: Task, problem: Problem, run: Run) -> Assessment:
-    """Evaluates F at the answer, on samples that no iteration has used."""
-    state = run.state
-    objective = Objective(problem, state.fixed, state.layout)
-    chunk = task.final.chunk if task.final else 1
-    point = ending.answer(task, run)
-    points = jnp.broadcast_to(point, (chunk, state.layout.size))
-
-    def add(index: Array, total: Assessment) -> Assessment:
-        samples = (index * chunk + jnp.arange(chunk)).astype(np.int32)
-        xi = draw_samples(problem, state.key, ending.fresh_iteration(state), samples)
-        return total.including(objective(points, xi))
-
-    blank = blank_assessment(point, state.num_iters, run.assessment.mean.dtype)
-    return lax.fori_loop(0, ending.num_final_samples(task, state) // chunk, add, blank)
-
-
-def _assessed_verdict(task: Task, problem: Problem, run: Run, cause: Numeric) -> tuple:
-    assessment = assess(task, problem, run)
-    return assessment, ending.verdict(task, run.replace(assessment=assessment), cause)
-
-
-_finish = compiled(_assessed_verdict)
+_finish = compiled(assessed_verdict)
 
 
 def _replicated(sharding: NamedSharding, leaf: Any) -> Array:

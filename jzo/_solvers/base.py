@@ -84,6 +84,8 @@ class Solver(Node):
 
     name: ClassVar[str]
     evals_per_pair: ClassVar[int] = 2
+    keeps_feasible: ClassVar[bool] = False  # the default of `keep_feasible`
+    keeps_start: ClassVar[bool] = False  # the start replaces an answer that is worse
 
     def init(
         self,
@@ -105,7 +107,7 @@ class Solver(Node):
     def update(self, problem: Problem, state: Any) -> tuple[Any, Info]:
         """One iteration: the new state, and what was seen on the way."""
         _check_problem(problem)
-        space = space_of(problem, state.layout, state.fixed)
+        space = space_of(problem, state.layout, state.fixed, self.keeps_feasible)
         return _update(self, without_geometry(problem), space, state)
 
     def plan(self, n: int, evals: float, iters: float) -> tuple[Sampler, float]:
@@ -169,7 +171,7 @@ def begin(
 ) -> tuple[Space, Any, Numeric, float]:
     """The space, the first state, whether the set is empty, and the likely cost."""
     layout, point, fixed = read_start(x0, frozen_of(problem))
-    space = space_of(problem, layout, fixed)
+    space = space_of(problem, layout, fixed, solver.keeps_feasible)
     limits = map(infinite_if_none, (max_evals, max_iters))
     sampler, expected = solver.plan(layout.size, *limits)
     budget = make_budget(max_evals, max_iters)

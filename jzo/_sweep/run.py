@@ -108,7 +108,7 @@ def sweep(
     data: PyTree = None,
     args: tuple = (),
     constraint: Any = None,
-    keep_feasible: bool = False,
+    keep_feasible: bool | None = None,
     scale: PyTree = None,
     frozen: Any = None,
     tol: Numeric | None = None,
