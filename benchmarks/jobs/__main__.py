@@ -1,0 +1,158 @@
+"""The default call of jzo beside its peers, on real jobs and two public suites.
+
+It runs jzo afresh, reads the peers' stored scores, and prints Markdown tables.
+"""
+
+import argparse
+import pathlib
+import sys
+import time
+
+from benchmarks.jobs import bbob, catalogue, more_wild, report, scores
+from benchmarks.jobs.job import default_call
+
+PARTS = "design", "late", "more-wild", "bbob"
+QUICK = {
+    "seeds": 1,
+    "max_budget": 20_000,
+    "instances": [1],
+    "functions": range(1, 25, 2),
+}
+
+
+def parse():
+    parser = argparse.ArgumentParser("python -m benchmarks.jobs", description=__doc__)
+    add = parser.add_argument
+    add(
+        "--run",
+        choices=["jzo", "peers", "nothing"],
+        default="jzo",
+        help="`peers` runs only what is not stored; `nothing` only reports",
+    )
+    add("--resume", action="store_true", help="keep the stored runs of jzo too")
+    add("--output", type=pathlib.Path, default=scores.JZO_FILE, help="for jzo's scores")
+    add("--quick", action="store_true", help="a subset that takes five minutes")
+    add("--parts", nargs="+", choices=PARTS, help="all, unless jobs are named")
+    add("--peers", nargs="+", help="run only these peers")
+    add = parser.add_argument_group("real jobs").add_argument
+    families = {family for stage in catalogue.STAGES.values() for family in stage}
+    add("--families", nargs="+", choices=sorted(families))
+    add("--jobs", nargs="+", choices=list(catalogue.BY_NAME))
+    add("--seeds", type=int, default=3, help="how many; the suites always take one")
+    add("--min-budget", type=int, default=0)
+    add("--max-budget", type=int, default=sys.maxsize)
+    add = parser.add_argument_group("suites").add_argument
+    add("--n", nargs="+", type=int, help="numbers of variables")
+    add("--bounds", nargs="+", choices=list(more_wild.BOUNDS), default=more_wild.BOUNDS)
+    add(
+        "--functions",
+        nargs="+",
+        type=int,
+        choices=bbob.FUNCTIONS,
+        default=bbob.FUNCTIONS,
+    )
+    add(
+        "--instances",
+        nargs="+",
+        type=int,
+        choices=bbob.INSTANCES,
+        default=bbob.INSTANCES,
+    )
+    add("--noise", nargs="+", choices=bbob.NOISES, default=bbob.NOISES)
+    if parser.parse_args().quick:
+        parser.set_defaults(**QUICK)
+    options = parser.parse_args()
+    if options.parts is None:
+        options.parts = catalogue.STAGES if options.jobs or options.families else PARTS
+    return options
+
+
+class Benchmark:
+    def __init__(self, options):
+        self.options = options
+        self.ours = scores.Scores(options.output)
+        self.theirs = scores.Scores(scores.PEERS_FILE)
+
+    def real_jobs(self, stage):
+        options, families = self.options, {}
+        for family, jobs in catalogue.STAGES[stage].items():
+            cases = [
+                (job, budget)
+                for job in jobs
+                for budget in job.budgets
+                if family in (options.families or [family])
+                and job.name in (options.jobs or [job.name])
+                and options.min_budget <= budget <= options.max_budget
+            ]
+            if cases:
+                families[family] = cases
+        seeds = range(options.seeds)
+        for cases in families.values():
+            for job, budget in cases:
+                for seed in seeds:
+                    if options.run == "peers":
+                        self.run_start(job, seed)
+                    self.run(job, budget, seed)
+        if families:
+            print(report.real_jobs(stage, families, seeds, self.ours, self.theirs))
+
+    def suite(self, title, label, groups, peers, summary):
+        for jobs in groups.values():
+            for job in jobs:
+                self.run(job, *job.budgets, seed=0)
+        print(
+            report.suite(title, label, groups, peers, summary, self.ours, self.theirs)
+        )
+
+    def run(self, job, budget, seed):
+        if self.options.run == "jzo":
+            run = job.name, budget, report.JZO, seed
+            if not (self.options.resume and run in self.ours):
+                record(self.ours, run, job, lambda *args: default_call(*args).x)
+        elif self.options.run == "peers":
+            from benchmarks.jobs import peers
+
+            for name in job.peers:
+                run = job.name, budget, name, seed
+                is_wanted = name in (self.options.peers or [name])
+                if is_wanted and run not in self.theirs and peers.can_run(name, budget):
+                    record(self.theirs, run, job, peers.PEERS[name])
+
+    def run_start(self, job, seed):
+        run = job.name, 0, report.START, seed
+        if run not in self.theirs:
+            record(self.theirs, run, job, lambda problem, _, seed: problem.start(seed))
+
+
+def record(store, run, job, solve):
+    _, budget, _, seed = run
+    started = time.process_time()
+    store.add(run, job.problem.score(solve(job.problem, budget, seed)))
+    seconds = time.process_time() - started
+    print(*run, store[run], f"({seconds:.1f} s)", file=sys.stderr)
+
+
+def main():
+    options = parse()
+    benchmark = Benchmark(options)
+    for part in options.parts:
+        if part == "more-wild":
+            groups = more_wild.groups(options.bounds, options.n)
+            title = "Moré and Wild: problems solved"
+            benchmark.suite(title, "bounds", groups, more_wild.PEERS, more_wild.solved)
+        elif part == "bbob":
+            groups = bbob.groups(
+                options.functions, options.instances, options.n, options.noise
+            )
+            title = "bbob: share of targets reached"
+            benchmark.suite(
+                title, "n, noise", groups, bbob.PEERS, bbob.share_of_targets
+            )
+        else:
+            benchmark.real_jobs(part)
+    if options.run != "nothing":
+        (benchmark.ours if options.run == "jzo" else benchmark.theirs).tidy()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,34 @@
+"""The score of every run, kept as one line of JSON each."""
+
+import json
+
+from benchmarks import timing
+
+PEERS_FILE = timing.RESULTS / "jobs_peers.jsonl"
+JZO_FILE = timing.RESULTS / "jobs_jzo.jsonl"
+
+
+class Scores(dict):
+    """Maps (job, budget, solver, seed) to a score. A later line replaces an earlier."""
+
+    def __init__(self, path):
+        self.path = path
+        lines = path.read_text().splitlines() if path.exists() else []
+        super().__init__((tuple(row[:-1]), row[-1]) for row in map(json.loads, lines))
+
+    def add(self, run, score):
+        """Writes at once, so that an interrupted benchmark loses one run at most."""
+        self[run] = float(f"{float(score):.6g}")
+        with self.path.open("a") as file:
+            file.write(self._line(run))
+
+    def tidy(self):
+        """Sorts the file, and drops the lines that were replaced."""
+        self.path.write_text("".join(map(self._line, sorted(self))))
+
+    def of(self, job, budget, solver, seeds):
+        runs = ((job.name, budget, solver, seed) for seed in seeds)
+        return [self[run] for run in runs if run in self]
+
+    def _line(self, run):
+        return json.dumps([*run, self[run]], separators=(",", ":")) + "\n"
