@@ -31,7 +31,7 @@ def measured(outcomes, start):
     def exact(angles):
         return sum(abs(state) ** 2 @ energies for state, energies in outcomes(angles))
 
-    return Problem(estimate, start, exact, noise="unshared")
+    return Problem(estimate, start, exact, noise="unshared", unit=1.0)
 
 
 def ising_vqe(qubits=6, depth=5):

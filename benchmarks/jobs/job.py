@@ -25,6 +25,8 @@ class Problem:
         bounds: the lower and upper bounds, if the user gives any.
         noise: "shared" if a solver chooses the seed, "unshared" if every call gets a
             new one, or "none". With the last two a solver sees only `fun(x)`.
+        unit: a natural size of the variables, which only the peers are told. Without
+            it they take the size of each start.
     """
 
     fun: Callable
@@ -33,6 +35,7 @@ class Problem:
     maximise: bool = False
     bounds: tuple | None = None
     noise: str = "shared"
+    unit: float | None = None
     in_jax: bool = False
 
     def for_run(self, seed):

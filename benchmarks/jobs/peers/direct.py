@@ -1,0 +1,65 @@
+"""Direct search and model-based peers. None has a way to share random numbers."""
+
+import numpy as np
+import scipy.optimize
+
+from benchmarks.jobs.peers.counted import counted
+
+PLAUSIBLE_FACTOR = 3  # PyBADS is told that the answer is within this of the start
+
+
+@counted
+def nelder_mead(objective):
+    """Its tolerances are off, so that it may use the whole budget."""
+    options = {"adaptive": True, "xatol": 0, "fatol": 0, "maxfev": objective.budget}
+    scipy.optimize.minimize(
+        objective,
+        objective.x0,
+        method="Nelder-Mead",
+        bounds=np.c_[objective.lower, objective.upper]
+        if objective.is_bounded
+        else None,
+        options=options,
+    )
+
+
+@counted
+def cobyla(objective):
+    """With scipy's defaults, as Qiskit calls it. It stops when its radius is 1e-4."""
+    objective.answer = scipy.optimize.minimize(
+        objective, objective.x0, method="COBYLA", options={"maxiter": objective.budget}
+    ).x
+
+
+@counted
+def bobyqa(objective):
+    """In its mode for noise, and in units of the start's sizes."""
+    import pybobyqa
+
+    sizes = objective.sizes
+    bounds = np.clip([objective.lower / sizes, objective.upper / sizes], -1e20, 1e20)
+    result = pybobyqa.solve(
+        lambda z: objective(sizes * z),
+        objective.x0 / sizes,
+        bounds=tuple(bounds),
+        rhobeg=0.3,
+        maxfun=objective.budget,
+        objfun_has_noise=True,
+        do_logging=False,
+    )
+    objective.answer = sizes * result.x
+
+
+@counted
+def bads(objective):
+    """In its mode for noise. Every job that it gets has a positive start."""
+    from pybads import BADS
+
+    x0, lower, upper = objective.x0, objective.lower, objective.upper
+    plausible = np.clip([x0 / PLAUSIBLE_FACTOR, x0 * PLAUSIBLE_FACTOR], lower, upper)
+    options = {"max_fun_evals": objective.budget, "random_seed": objective.seed}
+    options |= {"uncertainty_handling": True, "display": "off"}
+    search = BADS(
+        lambda x: objective(x.ravel()), x0, lower, upper, *plausible, options=options
+    )
+    objective.answer = search.optimize()["x"].ravel()
