@@ -72,8 +72,9 @@ def minimize(
         frozen: bools in the structure of x0, or a function of x0 that returns them.
             A leaf marked True is not probed, moved or counted in n.
         tol: stop when the residual plus twice its error stays below this.
-        callback: called with a report that has `x`, `value`, `num_iters`,
-            `num_evals`, `info` and `state`. It stops the run by returning True.
+        callback: called with a report that has `x`, `num_iters`, `num_evals`,
+            `info`, `state`, and the `value` seen around `probed_x`. It stops the run
+            by returning True.
         callback_every: the iterations between calls of `callback`.
         progress: show a progress bar.
         mesh: devices over which each batch is split.
@@ -122,7 +123,7 @@ def minimize(
         store = None
         if checkpoint is not None:
             store = Store(checkpoint, solver.identity(), engine.is_shared)
-            run = run if is_traced(run) else store.load(run)[0]
+            run = run if is_traced(run) else store.load(engine.task, run)[0]
         is_fresh = resume is None and store is None
         if not is_fresh and not is_traced(run):
             run = ending.reopened(engine.task, run)

@@ -44,8 +44,9 @@ def scipy_method(
             `tol`, `checkpoint` and `checkpoint_every`.
 
     Returns:
-        An `OptimizeResult`, with `fun_stderr` too. `status` is 0 on success, 99 if
-        the callback raised `StopIteration`, and else a `jzo.Status`.
+        An `OptimizeResult`, with `fun_stderr` and `initial_fun` too. `status` is 0 on
+        success, 99 if the callback raised `StopIteration`, and else a `jzo.Status`.
+        With `tol`, a run that uses up its budget is no success.
 
     Examples:
         >>> import scipy.optimize, jzo
@@ -86,13 +87,19 @@ def scipy_method(
     )
     status = 0 if result.success else int(result.status)
     status = _STOPPED_BY_CALLBACK if result.status == Status.STOPPED else status
+    message = result.message
+    is_spent = result.status in (Status.MAX_EVALS, Status.MAX_ITERS)
+    if is_spent and options.get("tol") is not None:
+        status = int(result.status)
+        message += " tol was not met: raise maxfev or maxiter, or loosen tol."
     return optimize.OptimizeResult(
         x=result.x,
         fun=float(result.fun),
         fun_stderr=float(result.fun_stderr),
+        initial_fun=float(result.initial_fun),
         success=status == 0,
         status=status,
-        message=result.message,
+        message=message,
         nfev=int(result.num_evals),
         nit=int(result.num_iters),
     )
@@ -107,7 +114,7 @@ def _adapted(callback: Callable) -> Callable[[Report], bool]:
     def call(report: Report) -> bool:
         try:
             if names == ["intermediate_result"]:
-                found = optimize.OptimizeResult(x=report.x, fun=report.value)
+                found = optimize.OptimizeResult(x=report.probed_x, fun=report.value)
                 callback(intermediate_result=found)
             else:
                 callback(report.x)

@@ -3,6 +3,7 @@ import pytest
 from scipy import optimize
 
 import jzo
+from tests.support import EVERY_SOLVER, SOLVERS
 
 
 def distance(x, target=(2.0, 2.0)):
@@ -66,6 +67,29 @@ def test_tol_a_black_box_and_a_failure():
     found = solve(jzo.blackbox(lambda x, seed: distance(x) + seed % 2), tol=1e-2)
     assert found.message.startswith("Converged")
     assert not solve(lambda x: np.nan).success
+
+
+@pytest.mark.parametrize(("limit", "status"), [("maxfev", 1), ("maxiter", 2)])
+def test_a_tol_that_is_not_met_is_no_success(limit, status):
+    options = {limit: 50 if limit == "maxfev" else 3, "solver": SOLVERS["vrg_zo"]}
+    found = solve(tol=1e-9, options=options)
+    theirs = optimize.minimize(
+        distance, [0, 0], method="Nelder-Mead", options={limit: options[limit]}
+    )
+    assert (found.success, found.status) == (theirs.success, theirs.status)
+    assert (found.status, found.initial_fun) == (status, 8)
+    assert "tol was not met" in found.message
+    assert solve(options=options).success
+
+
+@pytest.mark.parametrize("name", ["vrg_zo", "kornowski_shamir"])
+def test_an_intermediate_fun_is_that_of_its_x(name):
+    def check(intermediate_result):
+        gaps.append(intermediate_result.fun - distance(intermediate_result.x))
+
+    gaps = []
+    solve(callback=check, options={"maxiter": 6, "solver": EVERY_SOLVER[name]})
+    np.testing.assert_allclose(gaps, [0.01**2] * 6, atol=1e-6)  # the smoothing
 
 
 def test_what_is_ignored_is_warned_of():

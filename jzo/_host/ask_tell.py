@@ -44,7 +44,7 @@ class AskTell:
     """Any solver, turned inside out: it asks for values of F and waits to be told.
 
     It takes the same steps as `minimize` on a black box, and the same arguments. The
-    last ask is for the fresh values that make `result().fun`.
+    last ask is for the fresh values that make `result().fun` and `initial_fun`.
 
     With `checkpoint`, the run is saved at every `tell`. An ask depends only on what
     was told before it, so a later process that makes an `AskTell` with the same
@@ -91,7 +91,7 @@ class AskTell:
         told: list[np.ndarray] = []
         if checkpoint is not None:
             self._store = Store(checkpoint, solver.identity())
-            run, told = self._store.load(run)
+            run, told = self._store.load(task, run)
             run = reopened(task, run)
         self._dialogue = Dialogue(task, run, tuple(told))
         self._save()

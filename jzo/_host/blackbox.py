@@ -12,8 +12,9 @@ from typing import Any
 from jzo import _checks
 from jzo._host.workers import Workers
 
-# Takes the argument tuples of several calls, and returns their results in order.
-Evaluator = Callable[[list[tuple]], list]
+# Takes the argument tuples of several calls, and a list to add their results to in
+# order. After an exception, the length of that list tells which call raised it.
+Evaluator = Callable[[list[tuple], list], None]
 FAILED = math.nan
 
 
@@ -38,7 +39,7 @@ class Blackbox:
             with contextlib.closing(Workers(self.workers)) as pool:
                 yield functools.partial(_submitted, pool, self.fn, attempt)
         else:
-            yield lambda calls: [attempt(self.fn, *call) for call in calls]
+            yield functools.partial(_in_turn, self.fn, attempt)
 
 
 def _strict(function: Callable, *args: Any) -> Any:
@@ -61,14 +62,22 @@ class _Tolerant:
             return FAILED
 
 
+def _in_turn(
+    fn: Callable, attempt: Callable, calls: list[tuple], results: list
+) -> None:
+    for call in calls:
+        results.append(attempt(fn, *call))
+
+
 def _submitted(
-    executor: Any, fn: Callable, attempt: Callable, calls: list[tuple]
-) -> list:
+    executor: Any, fn: Callable, attempt: Callable, calls: list[tuple], results: list
+) -> None:
     futures = []
     try:
         for call in calls:
             futures.append(executor.submit(fn, *call))
-        return [attempt(future.result) for future in futures]
+        for future in futures:
+            results.append(attempt(future.result))
     finally:
         for future in futures:
             future.cancel()

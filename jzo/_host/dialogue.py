@@ -100,9 +100,10 @@ _replay = in_float64(compiled(_replayed))
 
 @in_float64
 @compiled
-def _final_request(task: Task, run: Run) -> tuple[Array, Array, Array]:
-    count = ending.num_final_samples(task, run.state)
-    return ending.answer(task, run), count, ending.fresh_iteration(run.state)
+def _final_request(task: Task, run: Run) -> tuple[Array, ...]:
+    """The answer and start as rows, the samples, the rows wanted and the iteration."""
+    ends, state = jnp.stack(ending.ends(task, run)), run.state
+    return ends, *ending.final_samples(task, state), ending.fresh_iteration(state)
 
 
 position_of = in_float64(compiled(position))
@@ -144,9 +145,11 @@ class Dialogue:
     def request(self) -> Request:
         group = max(_GROUP_NUMBERS // self.run.state.layout.size, 1)
         if not self.is_iterating:
-            x, count, iteration = jax.device_get(_final_request(self.task, self.run))
-            parts = np.split(np.arange(count), range(group, count, group))
-            groups = ((np.tile(x, (len(part), 1)), part) for part in parts)
+            final = jax.device_get(_final_request(self.task, self.run))
+            ends, count, sides, iteration = final
+            total = count * sides
+            parts = np.split(np.arange(total), range(group, total, group))
+            groups = ((ends[part % sides], part // sides) for part in parts)
             return Request(iteration, groups)
         self._asked = self._asked or _replay(self.task, self.run, self._tables())[1]
         query, first_chunk = self._asked
@@ -169,10 +172,7 @@ class Dialogue:
     def reply(self, values: np.ndarray) -> None:
         """Takes one float64 value for each evaluation of the last request."""
         if not self.is_iterating:
-            x = np.asarray(_final_request(self.task, self.run)[0])
-            blank = blank_assessment(x, np.int32(self.position[0]), np.float64)
-            with np.errstate(all="ignore"):
-                self.run = self.run.replace(assessment=blank.including(values))
+            self._assess(values)
             return
         told = (*self.told, values)
         advanced, asked = _replay(self.task, self.run, self._tables(told))
@@ -183,6 +183,16 @@ class Dialogue:
         self.told, self._asked = told, asked
         if int(asked[0].size) == 0:
             self.reply(np.zeros(0))
+
+    def _assess(self, values: np.ndarray) -> None:
+        (x, start), count, sides, _ = jax.device_get(
+            _final_request(self.task, self.run)
+        )
+        table = np.full((2, count), np.nan)
+        table[:sides] = values.reshape(count, sides).T
+        blank = blank_assessment(x, start, np.int32(self.position[0]), np.float64)
+        with np.errstate(all="ignore"):
+            self.run = self.run.replace(assessment=blank.including(table, sides))
 
     def _tables(self, told: tuple | None = None) -> tuple[np.ndarray, ...]:
         """The replies as (plus, minus) rows, padded so that few shapes are compiled."""

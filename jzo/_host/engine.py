@@ -9,7 +9,7 @@ import numpy as np
 from jzo._budget import Budget
 from jzo._compile import compiled
 from jzo._host.blackbox import FAILED, Evaluator
-from jzo._host.dialogue import Dialogue
+from jzo._host.dialogue import Dialogue, in_float64
 from jzo._problem import (
     Problem,
     blackbox_of,
@@ -19,8 +19,19 @@ from jzo._problem import (
 )
 from jzo._pytree import PyTree, reveal
 from jzo._run.task import Run, Task
+from jzo._space import Space
 
 _draw_samples = compiled(draw_samples)
+_OUTSIDE = (
+    "jzo: fun was called at a probe outside the constraint set. If it is not defined "
+    "there, pass keep_feasible=True."
+)
+
+
+@in_float64
+@compiled
+def _projections(space: Space, points: Any) -> Any:
+    return jax.vmap(space.project)(points)
 
 
 def as_value(value: Any) -> float:
@@ -69,6 +80,24 @@ class HostEngine:
             self.fixed = jax.device_get(run.state.fixed)
         return self._dialogue
 
+    def _results(self, calls: list[tuple], points: Any) -> list:
+        """Makes the calls. `points` has the point, or the points, of each."""
+        results: list = []
+        try:
+            self.evaluate(calls, results)
+        except Exception as error:
+            if self._is_outside(np.atleast_2d(points[len(results)])):
+                error.add_note(_OUTSIDE)
+            raise
+        return results
+
+    def _is_outside(self, points: np.ndarray) -> bool:
+        space = self.task.space
+        if space.region is None or space.keep_feasible:
+            return False
+        nearest = np.asarray(_projections(space, points))
+        return not np.allclose(nearest, points, 16 * np.finfo(points.dtype).eps, 0)
+
     def _values(self, points: np.ndarray, xi: PyTree, layout: Any) -> Any:
         def call(x: PyTree, rows: Any) -> tuple:
             if not self.takes_seed:
@@ -80,12 +109,13 @@ class HostEngine:
         if not self.blackbox.vectorized:
             xi = xi.tolist() if self.source is None else xi
             trees = layout.unflatten_rows(points, self.fixed)
-            values = self.evaluate([call(x, row) for row, x in enumerate(trees)])
-            return [as_value(value) for value in values]
+            calls = [call(x, row) for row, x in enumerate(trees)]
+            return [as_value(value) for value in self._results(calls, points)]
         shares = np.array_split(np.arange(len(points)), self.blackbox.workers)
         shares = [share for share in shares if len(share)]
-        trees = (layout.unflatten(points[s], self.fixed, widen=True) for s in shares)
-        replies = self.evaluate(list(map(call, trees, shares)))
+        parts = [points[share] for share in shares]
+        trees = (layout.unflatten(part, self.fixed, widen=True) for part in parts)
+        replies = self._results(list(map(call, trees, shares)), parts)
         return np.concatenate(list(map(_as_values, replies, map(len, shares))))
 
     def _samples(

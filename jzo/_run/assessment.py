@@ -12,20 +12,28 @@ from jzo._traced import Objective
 
 
 def assess(task: Task, problem: Problem, run: Run) -> Assessment:
-    """Evaluates F at the answer, on samples that no iteration has used."""
-    state = run.state
+    """Evaluates F at the answer and the start, on samples that no iteration used."""
+    state, dtype = run.state, run.assessment.rise.mean.dtype
     objective = Objective(problem, state.fixed, state.layout)
     chunk = task.final.chunk if task.final else 1
-    point = ending.answer(task, run)
-    points = jnp.broadcast_to(point, (chunk, state.layout.size))
+    point, start = ending.ends(task, run)
+    count, sides = ending.final_samples(task, state)
 
     def add(index: Array, total: Assessment) -> Assessment:
-        samples = (index * chunk + jnp.arange(chunk)).astype(np.int32)
+        samples = (index * chunk + jnp.arange(chunk, dtype=np.int32)).astype(np.int32)
         xi = draw_samples(problem, state.key, ending.fresh_iteration(state), samples)
-        return total.including(objective(points, xi))
 
-    blank = blank_assessment(point, state.num_iters, run.assessment.mean.dtype)
-    return lax.fori_loop(0, ending.num_final_samples(task, state) // chunk, add, blank)
+        # A loop, so that F is compiled once and rounds alike at both points.
+        def fill(side: Array, values: Array) -> Array:
+            x = jnp.where(side == 0, point, start)
+            points = jnp.broadcast_to(x, (chunk, len(x)))
+            return values.at[side].set(objective(points, xi).astype(dtype))
+
+        values = lax.fori_loop(0, sides, fill, jnp.full((2, chunk), np.nan, dtype))
+        return total.including(values, sides)
+
+    blank = blank_assessment(point, start, state.num_iters, dtype)
+    return lax.fori_loop(0, count // chunk, add, blank)
 
 
 def assessed_verdict(task: Task, problem: Problem, run: Run, cause: Numeric) -> tuple:

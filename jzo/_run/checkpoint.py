@@ -7,6 +7,7 @@ import os
 import pathlib
 import re
 import shutil
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -15,14 +16,13 @@ from jax.experimental import multihost_utils
 
 from jzo import _checks
 from jzo._pytree import named_leaves, with_leaves
-from jzo._run import snapshot
-from jzo._run.snapshot import Snapshot
-from jzo._run.task import Run
+from jzo._run import migration, snapshot
+from jzo._run.snapshot import PENDING, Snapshot
+from jzo._run.task import Run, Task
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SAVE = re.compile(r"save-(\d{9,})")
 _SCRATCH = ".jzo-scratch"  # holds a save that is half written or half removed
-_PENDING = "pending."
 
 
 def _orbax() -> Any:
@@ -68,7 +68,8 @@ def _write(path: pathlib.Path, saved: Snapshot) -> None:
         _sync(entry)
 
 
-def _read(path: pathlib.Path) -> Snapshot:
+def _read(path: pathlib.Path) -> tuple[Snapshot, int]:
+    """A save as it was written, and its format version."""
     try:
         manifest = json.loads((path / "manifest.json").read_text())
         version = manifest["format_version"]
@@ -79,7 +80,7 @@ def _read(path: pathlib.Path) -> Snapshot:
             saved = Snapshot(manifest["solver"], manifest["variables"], arrays)
             if _digest(saved) != manifest["sha256"]:
                 raise ValueError("its contents do not match their checksum")
-            return saved
+            return saved, version
     except Exception as error:  # Orbax raises many kinds
         raise ValueError(
             f"The checkpoint {path} is damaged or unreadable ({str(error)[:200]}). It "
@@ -111,16 +112,22 @@ class Store:
         matches = ((_SAVE.fullmatch(entry.name), entry) for entry in entries)
         return sorted((int(match[1]), entry) for match, entry in matches if match)
 
-    def load(self, fresh: Run) -> tuple[Run, list[np.ndarray]]:
+    def load(self, task: Task, fresh: Run) -> tuple[Run, list[np.ndarray]]:
         """The saved run and the values told since, or `fresh` if there is none."""
         run, pending = fresh, []
         if self._keeps and (saves := self._saves()):
             path = saves[-1][1]
-            saved = _read(path)
-            run = snapshot.restore(saved, self.solver, fresh, f"The checkpoint {path}")
-            names = sorted(name for name in saved.arrays if name.startswith(_PENDING))
+            saved, version = _read(path)
+            source = f"The checkpoint {path}"
+            if version == 1:
+                snapshot.check(saved, self.solver, fresh, source)
+                saved = migration.from_format_1(saved, task, fresh)
+            run = snapshot.restore(saved, self.solver, fresh, source)
+            names = sorted(name for name in saved.arrays if name.startswith(PENDING))
             pending = [saved.arrays[name] for name in names]
-            self._on_disk = _digest(saved)
+            # An older format stays on disk until the run has something new to save.
+            is_old = version < FORMAT_VERSION
+            self._on_disk = _digest(self._snapshot(run, pending) if is_old else saved)
         if self.is_shared:
             mine = snapshot.take(self.solver, run)
             shared = multihost_utils.broadcast_one_to_all(mine.arrays)
@@ -128,12 +135,16 @@ class Store:
             run = with_leaves(run, leaves.values())
         return run, pending
 
+    def _snapshot(self, run: Run, pending: Iterable[np.ndarray]) -> Snapshot:
+        saved = snapshot.take(self.solver, run)
+        saved.arrays.update({f"{PENDING}{i}": one for i, one in enumerate(pending)})
+        return saved
+
     def save(self, run: Run, pending: tuple[np.ndarray, ...] = ()) -> None:
         """Writes a new save beside the last, and removes that only afterwards."""
         if not self._keeps:
             return
-        saved = snapshot.take(self.solver, run)
-        saved.arrays.update({f"{_PENDING}{i}": one for i, one in enumerate(pending)})
+        saved = self._snapshot(run, pending)
         if (digest := _digest(saved)) == self._on_disk:
             return
         scratch = self.folder / _SCRATCH

@@ -16,7 +16,7 @@ from jzo._run.checkpoint import Store
 from jzo._run.result import Result
 from jzo._run.status import Status
 from jzo._run.task import Run
-from jzo._solvers.base import Info
+from jzo._solvers.base import Info, Solver
 
 _SEGMENT_SECONDS = 0.25
 _SAVE_SECONDS = 60
@@ -24,15 +24,28 @@ _SAVE_SECONDS = 60
 
 @dataclasses.dataclass(frozen=True)
 class Report:
-    """What a callback gets after an iteration."""
+    """What a callback gets after an iteration.
+
+    Attributes:
+        x: the iterate after the step.
+        value: what the iteration saw of F, at or around `probed_x`.
+        probed_x: `x` for `auto`. For the other solvers the point before the step,
+            around which `value` is the mean over the probes.
+    """
 
     state: Any
     info: Info
+    _solver: Solver = dataclasses.field(repr=False)
 
     x = property(lambda self: self.state.x)
     value = property(lambda self: float(self.info.value))
     num_iters = property(lambda self: int(self.state.num_iters))
     num_evals = property(lambda self: int(self.state.num_evals))
+
+    @property
+    def probed_x(self) -> PyTree:
+        state = self.state
+        return state.layout.unflatten(self._solver.probed(state), state.fixed)
 
 
 @contextlib.contextmanager
@@ -153,8 +166,8 @@ class Driver:
     def _wants_stop(self, iters: int) -> bool:
         if self.callback is None or iters % self.callback_every:
             return False
-        seen = self.engine.exposed((self.run.state, self.run.latest))
-        reply = self.callback(Report(*seen))
+        state, info = self.engine.exposed((self.run.state, self.run.latest))
+        reply = self.callback(Report(state, info, self.engine.task.solver))
         return reply is True or (
             is_array(reply) and reply.dtype == bool and bool(reply)
         )

@@ -8,32 +8,45 @@ import numpy as np
 from jax import Array
 
 from jzo._compile import compiled
-from jzo._linalg import ratio, safe_norm
-from jzo._pytree import Numeric
+from jzo._linalg import safe_norm
+from jzo._pytree import Numeric, select
 from jzo._run import history
+from jzo._run.comparison import Comparison
+from jzo._run.message import Remark
 from jzo._run.result import Result
 from jzo._run.status import Status
-from jzo._run.task import RUNNING, Run, Task
+from jzo._run.task import RUNNING, Run, Task, blank_assessment, least_reserve
 from jzo._solvers.base import State
 
 _MIN_FAILED_SAMPLES = 8  # fewer may all be NaN by chance
+_MANY_DROPPED = 20  # one pair in this many
 
 
-def answer(task: Task, run: Run) -> Array:
-    state = run.state
-    point = jnp.where(run.watch.blind > 0, state.last_good, state.point)
-    return task.space.project(task.solver.answer(state.replace(point=point)))
+def _output(task: Task, state: State, is_blind: Numeric) -> Array:
+    point = jnp.where(is_blind, state.last_good, state.point)
+    return task.solver.answer(state.replace(point=point))
+
+
+def ends(task: Task, run: Run) -> tuple[Array, Array]:
+    """The answer and the start. A resumed run may have begun under another set."""
+    output = _output(task, run.state, run.watch.blind > 0)
+    return task.space.project(output), task.space.project(run.start)
 
 
 def reopened(task: Task, run: Run) -> Run:
-    """A resumed run, less its final value if another set has moved its answer."""
+    """A resumed run, less its final values if another set has moved their points."""
     final = run.assessment
     if int(final.num_iters) != int(run.state.num_iters):
         return run
     with jax.enable_x64(bool(final.point.dtype == np.float64)):
-        point = np.asarray(compiled(answer)(task, run))
+        point, start = jax.device_get(compiled(ends)(task, run))
     eps = np.finfo(point.dtype).eps
-    if np.allclose(point, final.point, 16 * eps, eps * abs(point).max()):
+
+    def is_same(new: np.ndarray, old: Numeric) -> bool:
+        return np.allclose(new, old, 16 * eps, eps * abs(new).max())
+
+    has_start = int(final.at_start.count) > 0
+    if is_same(point, final.point) and (not has_start or is_same(start, final.start)):
         return run
     return run.replace(assessment=final.replace(num_iters=np.int32(-1)))
 
@@ -43,12 +56,17 @@ def fresh_iteration(state: State) -> Array:
     return jnp.asarray(state.num_iters).astype(np.uint32) | np.uint32(2**31)
 
 
-def num_final_samples(task: Task, state: State) -> Numeric:
-    """About 1% of what the run used, in whole chunks."""
-    if task.final is None:
-        return 1
-    wanted = jnp.clip(state.num_evals // 99, task.final.least, task.final.most)
-    return jnp.maximum(wanted // task.final.chunk, 1) * task.final.chunk
+def final_samples(task: Task, state: State) -> tuple[Numeric, Array]:
+    """How many samples judge the run, and whether at 2 points or at the answer alone.
+
+    Together they take about 1% of what the run used, in whole chunks.
+    """
+    count: Numeric = 1
+    if final := task.final:
+        wanted = jnp.clip(state.num_evals // 99, final.least, final.most) // 2
+        count = jnp.maximum(wanted // final.chunk, 1) * final.chunk
+    has_room = task.max_evals - state.num_evals >= 2 * count
+    return count, jnp.where(has_room, np.int32(2), np.int32(1))
 
 
 def _lost_precision(task: Task, run: Run, widest: Array) -> Array:
@@ -65,43 +83,48 @@ def _lost_precision(task: Task, run: Run, widest: Array) -> Array:
     return jnp.any((offset < jnp.concatenate(spacing) / 2) & is_free)
 
 
-def _ended_worse(
-    task: Task, run: Run, past: history.History, x: Array, fun: Array, stderr: Array
-) -> Array:
-    """Whether the run left its start for a value that is higher beyond doubt."""
-    first = jnp.argmax(~jnp.isnan(past.value))
-    rise, size = fun - past.value[first], abs(past.value[first])
-    space = task.solver.geometry(task.space, run.state)
-    moved = safe_norm(space.between(run.start, x)) > 2 * past.smoothing[first]
-    # The first batch is taken to be as noisy as the last, and may have had one ξ.
-    count = run.assessment.num_finite
-    samples = 1 if run.state.sampler.share_sample else past.batch_size[first]
-    error = stderr * jnp.sqrt(1 + count / jnp.maximum(samples, 1))
-    quantile = 4 + 100 / jnp.maximum(count - 1, 1) ** 2  # above Student's at 0.5%
-    # Smoothing alone can cost about as much as F changes across a probe.
-    slack = 1e-4 * size + past.smoothing[first] * past.residual[first]
-    return moved & (
-        (rise > quantile * error + slack) | (ratio(rise, size + slack) > 1e4)
-    )
+def _is_undefined(task: Task, run: Run) -> Array:
+    """Whether F was finite on no sample at the answer, and not by chance."""
+    final = run.assessment
+    has_none = (final.num_samples > 0) & (final.at_answer.count == 0)
+    if task.final is None:
+        return has_none
+    evidence = final.num_samples + final.at_start.count
+    return has_none & ((evidence >= _MIN_FAILED_SAMPLES) | (run.watch.blind > 0))
+
+
+def _with_current_assessment(run: Run) -> Run:
+    """An assessment from before the latest iterations says nothing."""
+    old = run.assessment
+    blank = blank_assessment(old.point, run.start, old.num_iters, old.rise.mean.dtype)
+    is_current = old.num_iters == run.state.num_iters
+    return run.replace(assessment=select(is_current, old, blank))
 
 
 def verdict(task: Task, run: Run, cause: Numeric) -> dict[str, Any]:
-    state, final = run.state, run.assessment
+    run = _with_current_assessment(run)
+    state, final, solver = run.state, run.assessment, task.solver
     past = history.closed(run.history, state.num_iters, state.num_evals, run.latest)
-    is_assessed = final.num_iters == state.num_iters
-    count = jnp.where(is_assessed, final.num_finite, 0)
-    spread = jnp.sqrt(ratio(final.squares, (count - 1.0) * count, jnp.inf))
-    stderr = jnp.where(count > 0, spread if task.final else 0, jnp.inf)
     seen = ~jnp.isnan(past.value) & (past.num_iters > 0)
     last_seen = past.value[len(seen) - 1 - jnp.argmax(seen[::-1])]
-    fun = jnp.where(count > 0, final.mean, jnp.where(seen.any(), last_seen, jnp.nan))
+    last_seen = jnp.where(seen.any(), last_seen, jnp.nan).astype(final.rise.mean.dtype)
+    fun = jnp.where(final.at_answer.count > 0, final.at_answer.mean, last_seen)
+    initial_fun = jnp.where(final.at_start.count > 0, final.at_start.mean, jnp.nan)
 
-    failed = is_assessed & (count == 0)
-    if task.final:
-        failed &= (final.num_evals >= _MIN_FAILED_SAMPLES) | (run.watch.blind > 0)
-    fallback = run.replace(watch=run.watch.replace(blind=run.watch.blind + failed))
-    x = answer(task, fallback)
+    failed = _is_undefined(task, run)
+    x = task.space.project(_output(task, state, (run.watch.blind > 0) | failed))
     started = state.num_iters > 0
+    comparison = Comparison(task, run, past, fun)
+    is_worse = started & comparison.is_worse(x, final.start, last_seen)
+    is_flat = started & comparison.is_flat()
+    is_imprecise = _lost_precision(task, run, past.smoothing.max())
+    is_drowned = is_flat & comparison.is_coarse() & ~is_imprecise
+
+    may_return = (final.at_start.count > 0) & solver.keeps_start
+    returns = may_return & (is_worse | is_flat | failed)
+    x, fun = select(returns, (final.start, initial_fun), (x, fun))
+    stderr = comparison.stderr(select(returns, final.at_start, final.at_answer))
+
     not_finite = failed | (started & (run.watch.blind == state.num_iters))
     stopped = run.watch.status
     at_limit = state.num_iters >= task.budget.max_iters
@@ -111,27 +134,45 @@ def verdict(task: Task, run: Run, cause: Numeric) -> dict[str, Any]:
     for condition, reason in [
         (cause == Status.STOPPED, Status.STOPPED),
         (stopped == Status.CONVERGED, Status.CONVERGED),
-        (
-            started & _lost_precision(task, run, past.smoothing.max()),
-            Status.PRECISION_LOST,
-        ),
+        (started & (is_imprecise | is_drowned), Status.PRECISION_LOST),
         (not_finite | (stopped == Status.NOT_FINITE), Status.NOT_FINITE),
-        (started & _ended_worse(task, run, past, x, fun, stderr), Status.DIVERGED),
+        (is_worse & ~returns, Status.DIVERGED),
         (~started & ~at_limit, Status.BUDGET_TOO_SMALL),
         (cause == Status.UNFINISHED, Status.UNFINISHED),
         *((stopped == fatal, fatal) for fatal in _FATAL),
     ]:
         status = jnp.where(condition, np.int32(reason), status)
+    success = status < Status.UNFINISHED
+
+    many = jnp.maximum(state.num_evals // (2 * _MANY_DROPPED), 1)
+    is_unmoved = success & started & (x == final.start).all() & ~is_worse
+    is_above_report = (status == Status.STOPPED) & (
+        fun - 3 * final.at_answer.stderr > last_seen
+    )
+    remarks = sum(
+        jnp.where(condition, np.int32(remark), np.int32(0))
+        for condition, remark in [
+            (is_drowned, Remark.FLAT),
+            (is_unmoved, Remark.UNMOVED),
+            (returns & is_worse, Remark.START_KEPT),
+            (success & comparison.is_higher() & ~returns, Remark.JITTER),
+            (is_above_report & ~returns, Remark.ABOVE_REPORT),
+            ((state.num_dropped >= many) & ~not_finite, Remark.MANY_DROPPED),
+        ]
+    )
+    cost = jnp.asarray(solver.cost(state)).astype(np.uint32)
     return {
         "fun": fun,
         "fun_stderr": stderr.astype(fun.dtype),
-        "success": status < Status.UNFINISHED,
-        "num_evals": state.num_evals + jnp.where(is_assessed, final.num_evals, 0),
+        "initial_fun": initial_fun,
+        "success": success,
+        "num_evals": state.num_evals + final.num_evals,
         "infeasibility": safe_norm(state.point - task.space.project(state.point)),
         "history": past,
         "_point": x,
         "_status": status,
-        "_next_cost": task.solver.cost(state),
+        "_remarks": remarks,
+        "_least_budget": cost + jnp.maximum(cost // 99, least_reserve(solver)),
     }
 
 

@@ -1,12 +1,14 @@
 """What `minimize` returns."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from jzo._pytree import Node, Numeric, PyTree, is_traced, static
 from jzo._run.history import History
-from jzo._run.status import MESSAGES, UNMOVED, Status
+from jzo._run.message import describe, held_leaves
+from jzo._run.status import Status
 from jzo._run.task import Run
 
 
@@ -16,13 +18,15 @@ class Result(Node):
     Attributes:
         x: the answer. It is feasible, and has the structure and types of x0.
         fun: the mean of F at `x` over fresh samples.
-        fun_stderr: its standard error: 0 for a deterministic JAX objective, and
-            infinite if there were fewer than two samples.
+        fun_stderr: its standard error: 0 for a deterministic objective, and infinite
+            if the samples were too few, or tied although F is random.
+        initial_fun: the mean of F at the projected start, over the same samples. It
+            is NaN if the budget left one evaluation for the end, or F is not finite.
         success: whether the run ended normally. Using up the budget is normal.
         status: a `jzo.Status`; an integer array if traced or batched.
-        message: the status in words, with the remedy for a failure.
+        message: the status in words, with the remedy for a failure, and any remarks.
         num_iters: the iterations done.
-        num_evals: the calls of the objective, those for `fun` included.
+        num_evals: the calls of the objective, those for the final values included.
         num_dropped: the pairs left out because a value was not finite.
         infeasibility: the distance from the last raw iterate to the set.
         history: a `History` of values and settings, of fixed size.
@@ -37,13 +41,15 @@ class Result(Node):
 
     fun: Numeric
     fun_stderr: Numeric
+    initial_fun: Numeric
     success: Numeric
     num_evals: Numeric
     infeasibility: Numeric
     history: History
     _point: Numeric
     _status: Numeric
-    _next_cost: Numeric
+    _remarks: Numeric
+    _least_budget: Numeric
     _run: Run
     _solver: str = static()
 
@@ -75,15 +81,11 @@ class Result(Node):
         if is_traced(self._status):
             return "The status is not known until the traced function has run."
 
-        def describe(status: int, cost: int, is_unmoved: bool) -> str:
-            needed = int(cost) + max(int(cost) // 99, 1)
-            text = MESSAGES[Status(status)] + (UNMOVED if is_unmoved else "")
-            return text.format(needed=needed, dtype=self.state.layout.dtype)
-
-        at_start = np.equal(self._point, self._run.start).all(-1)
-        unmoved = at_start & np.asarray(self.success & (self.num_iters > 0))
-        columns = self._status, self._next_cost, unmoved
-        return np.vectorize(describe, [object])(*columns).tolist()
+        layout = self.state.layout
+        held = held_leaves(layout, self.state.fixed)
+        words = functools.partial(describe, dtype=layout.dtype, held=held)
+        columns = self._status, self._remarks, self._least_budget, self.num_dropped
+        return np.vectorize(words, [object])(*columns).tolist()
 
     def __repr__(self) -> str:
         if is_traced(self) or not hasattr(self._status, "__array__"):
@@ -96,7 +98,8 @@ class Result(Node):
         x = x if len(x) <= 160 else x[:157] + "..."
         return (
             f"Result(success={bool(self.success)}, status={self.status.name}, "
-            f"fun={float(self.fun):.6g} ± {float(self.fun_stderr):.2g},\n"
+            f"fun={float(self.fun):.6g} ± {float(self.fun_stderr):.2g}, "
+            f"initial_fun={float(self.initial_fun):.6g},\n"
             f"       num_iters={int(self.num_iters)}, num_evals={int(self.num_evals)}, "
             f"num_dropped={int(self.num_dropped)},\n"
             f"       x={x},\n"

@@ -10,6 +10,8 @@ from jzo._pytree import named_leaves, with_leaves
 from jzo._run.status import Status
 from jzo._run.task import Run
 
+PENDING = "pending."  # begins the names of values told in mid-iteration
+
 
 class Snapshot(NamedTuple):
     solver: str
@@ -37,8 +39,8 @@ def take(solver: str, run: Run) -> Snapshot:
     return Snapshot(solver, _variables(run), arrays)
 
 
-def restore(snapshot: Snapshot, solver: str, fresh: Run, source: str) -> Run:
-    """The run in `snapshot`, under the budget and settings of the run `fresh`."""
+def check(snapshot: Snapshot, solver: str, fresh: Run, source: str) -> None:
+    """Refuses a snapshot of another solver, or of other variables."""
     for what, saved, wanted in [
         ("solver", snapshot.solver, solver),
         ("problem shape", snapshot.variables, _variables(fresh)),
@@ -49,6 +51,11 @@ def restore(snapshot: Snapshot, solver: str, fresh: Run, source: str) -> Run:
                 f"{wanted}. It was left as it is. Match the call to it, or start a new "
                 f"run elsewhere."
             )
+
+
+def restore(snapshot: Snapshot, solver: str, fresh: Run, source: str) -> Run:
+    """The run in `snapshot`, under the budget and settings of the run `fresh`."""
+    check(snapshot, solver, fresh, source)
 
     def stored(name: str, like: Any) -> Any:
         if not _is_stored(name):
@@ -73,6 +80,10 @@ def restore(snapshot: Snapshot, solver: str, fresh: Run, source: str) -> Run:
     failed = run.watch.status >= Status.UNFINISHED
     if failed or run.tol != fresh.tol:
         never_finite = run.watch.blind == run.state.num_iters
-        watch = fresh.watch.replace(blind=run.watch.blind * never_finite)
+        watch = run.watch.replace(
+            status=fresh.watch.status,
+            blind=run.watch.blind * never_finite,
+            calm=fresh.watch.calm,
+        )
         run = run.replace(watch=watch, tol=fresh.tol)
     return run

@@ -41,8 +41,9 @@ MESSAGES = {
     ),
     Status.DIVERGED: (
         "Diverged: a step overflowed, or the run ended clearly above its start. Lower "
-        "learning_rate, or set max_step for vrsqn_zo. With auto, pass a smaller scale. "
-        "Then start a new run, in another folder if it has a checkpoint."
+        "learning_rate, raise smoothing or batch_size if fun is noisy, or set max_step "
+        "for vrsqn_zo. With auto, pass a smaller scale. Then start a new run, in "
+        "another folder if it has a checkpoint."
     ),
     Status.NOT_FINITE: (
         "fun is not finite: it returned only NaN or infinity around the iterate. x is "
@@ -63,8 +64,3 @@ MESSAGES = {
         "parts. Loosen or remove one of them."
     ),
 }
-UNMOVED = (
-    " x is still the start. Unless that is a minimum, fun is flat at this smoothing, "
-    "or its changes are lost in {dtype}: raise smoothing or scale, or subtract a large "
-    "constant from fun."
-)

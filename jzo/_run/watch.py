@@ -18,6 +18,7 @@ _CALM_NEEDED, _CALM_PER_ITER = 24, 8
 def is_live(task: Task, state: State, watch: Watch) -> Array:
     """Whether the run has another iteration in it."""
     affordable = task.solver.cost(state) <= task.budget.max_evals - state.num_evals
+    affordable &= task.budget.max_evals >= watch.least_budget
     allowed = state.num_iters < task.budget.max_iters
     return (watch.status == RUNNING) & affordable & allowed
 
@@ -39,4 +40,6 @@ def observe(task: Task, watch: Watch, state: State, info: Info) -> Watch:
         (~((info.smoothing > 0) & (info.learning_rate >= 0)), Status.INVALID_SETTING),
     ]:
         status = jnp.where(condition, np.int32(reason), status)
-    return Watch(status, blind, calm)
+    has_varied = watch.has_varied | ~(info.is_flat | (blind > 0))
+    first_error = jnp.where(state.num_iters == 1, info.error, watch.first_error)
+    return Watch(status, blind, calm, has_varied, watch.least_budget, first_error)

@@ -61,6 +61,7 @@ class Info(Node):
 
     Attributes:
         value: the mean of F over the probes around the iterate that the step left.
+            For a solver with `values_new_point`, the value of the iterate it reached.
         residual: the norm of the estimated residual there; without a constraint,
             of the estimated gradient.
         error: the estimated root mean squared error of that gradient.
@@ -68,6 +69,8 @@ class Info(Node):
         smoothing: η_k.
         batch_size: N_k.
         diverged: the step was not finite, and was not taken.
+        is_flat: the probes showed no change in F. If a rule leaves it out, it is
+            whether `residual` and `error` are both 0.
     """
 
     value: Array
@@ -77,6 +80,7 @@ class Info(Node):
     smoothing: Array
     batch_size: Array
     diverged: Any = False
+    is_flat: Any = None
 
 
 class Solver(Node):
@@ -86,6 +90,7 @@ class Solver(Node):
     evals_per_pair: ClassVar[int] = 2
     keeps_feasible: ClassVar[bool] = False  # the default of `keep_feasible`
     keeps_start: ClassVar[bool] = False  # the start replaces an answer that is worse
+    values_new_point: ClassVar[bool] = False  # `info.value` is F at the new `state.x`
 
     def init(
         self,
@@ -129,6 +134,14 @@ class Solver(Node):
     def answer(self, state: Any) -> Array:
         """The point whose projection a run ending now returns."""
         return state.point
+
+    def probed(self, state: Any) -> Array:
+        """The point that `info.value` describes, for the step that led to `state`."""
+        return state.point if self.values_new_point else state.last_good
+
+    def has_seen_noise(self, state: Any) -> Numeric:
+        """Whether F has given two values at one point. A rule need not keep track."""
+        return False
 
     def geometry(self, space: Space, state: Any) -> Space:
         """The space in whose units the rule reports its settings."""
@@ -226,6 +239,8 @@ def iterate(
         num_evals=state.num_evals + 2 * oracle.num_pairs,
         num_dropped=state.num_dropped + oracle.num_dropped,
     )
+    if info.is_flat is None:
+        info = info.replace(is_flat=(info.residual == 0) & (info.error == 0))
     return new, info.replace(diverged=diverged & ~blind)
 
 

@@ -148,6 +148,10 @@ class OnlineToNonconvex(Baseline):
             drawn=jnp.where(has_turn, drawn, state.drawn),
         )
 
+    def probed(self, state: OnlineState) -> Array:
+        share = float(counter.uniform(state.key, state.num_iters - 1, draw=1))
+        return state.last_good + share * (state.point - state.last_good)
+
 
 def _fields(
     output: str, *settings: Any

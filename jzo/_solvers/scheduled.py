@@ -61,6 +61,8 @@ class ScheduledSolver(Solver):
         info = Info(
             estimate.value, residual, estimate.error, *self.settings(state), size
         )
+        # The residual is no guide, as it is also 0 on a bound that holds x.
+        info = info.replace(is_flat=(estimate.gradient == 0).all())
         return state.replace(batch_size=following, **changes), info
 
 

@@ -18,7 +18,8 @@ class Sweep:
     Attributes:
         settings: a dict for each setting.
         seeds: the key of each run of a setting.
-        x, fun, fun_stderr, status, num_iters, num_evals, history: as in `Result`.
+        x, fun, fun_stderr, initial_fun, status, num_iters, num_evals, history: as in
+            `Result`.
 
     Examples:
         >>> import jzo
@@ -40,6 +41,7 @@ class Sweep:
     num_iters: np.ndarray
     num_evals: np.ndarray
     history: History
+    initial_fun: np.ndarray
 
     @property
     def success(self) -> np.ndarray:
@@ -92,6 +94,7 @@ class Sweep:
             seed=self.seeds * len(self.settings),
             **{name: getattr(self, name).ravel() for name in columns},
             status=[Status(code).name for code in self.status.ravel()],
+            initial_fun=self.initial_fun.ravel(),
         )
 
     def __repr__(self) -> str:

@@ -24,7 +24,16 @@ from jzo._sweep.grid import Group, groups_of, listed_seeds, listed_settings
 from jzo._sweep.result import Sweep
 from jzo._traced import Objective
 
-_FIELDS = "_point", "fun", "fun_stderr", "_status", "num_iters", "num_evals", "history"
+_FIELDS = (
+    "_point",
+    "fun",
+    "fun_stderr",
+    "_status",
+    "num_iters",
+    "num_evals",
+    "history",
+    "initial_fun",
+)
 
 
 def _piece(plan: Opaque, factory: Any, shared: tuple, lanes: tuple) -> tuple:

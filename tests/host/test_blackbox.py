@@ -52,10 +52,9 @@ def test_a_seed_is_shared_within_a_sample_and_by_no_other(name, calls_per_seed):
     result = solve(jzo.blackbox(record), SOLVERS[name], x0, max_iters=60)
     final = result.num_evals - result.state.num_evals
     assert 0 <= min(seeds) <= max(seeds) < 2**31
-    assert collections.Counter(seeds.values()) == {
-        calls_per_seed: result.state.num_evals // calls_per_seed,
-        1: final,
-    }
+    # The answer and the start share the last seeds.
+    iterating = [calls_per_seed] * (result.state.num_evals // calls_per_seed)
+    assert list(seeds.values()) == iterating + [2] * (final // 2)
 
 
 @each_solver
@@ -131,6 +130,33 @@ def test_an_exception_arrives_as_itself_with_the_run_so_far(kind):
     assert (part.num_iters, part.success) == (4, False)
     resumed = solve(jzo.blackbox(fragile), resume=part)
     np.testing.assert_array_equal(resumed.x, solve(jzo.blackbox(simulate)).x)
+
+
+@pytest.mark.parametrize("mode", ["serial", "threads", "vectorized"])
+def test_an_exception_outside_the_set_names_keep_feasible(mode):
+    def root(x):
+        if (x < 0).any():
+            raise ValueError("math domain error")
+        return np.sqrt(x).sum(-1)
+
+    def broken(x):
+        raise ValueError("for another reason")
+
+    def notes(fn, x0):
+        with pytest.raises(ValueError, match=r"domain|another") as caught:
+            solve(jzo.blackbox(fn, **options), x0=x0, constraint=box)
+        return " ".join(getattr(caught.value, "__notes__", []))
+
+    box, near = jzo.box(0, [2, 2, 2]), np.array([0.008, 1, 1])
+    with concurrent.futures.ThreadPoolExecutor(2) as threads:
+        options = {
+            "executor": threads if mode == "threads" else None,
+            "vectorized": mode == "vectorized",
+        }
+        assert "keep_feasible=True" in notes(root, near)
+        assert "keep_feasible" not in notes(broken, np.ones(3))
+        if mode != "vectorized":  # the batch has probes outside, but not the first
+            assert "keep_feasible" not in notes(broken, near)
 
 
 def test_an_exception_in_a_worker_keeps_its_traceback():

@@ -7,13 +7,18 @@ import signal
 import chex
 import jax
 import numpy as np
+import orbax.checkpoint as ocp
 import pytest
 
 import jzo
-from tests.run.victim import RUNS, solve
-from tests.support import ROOT, noisy, q, start_python
+from jzo._run import checkpoint
+from tests.run.victim import RUNS, simulate, solve
+from tests.support import ROOT, noisy, over, q, start_python
 
-FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
+FIXTURES = ROOT / "tests" / "fixtures"
+SAVED = {
+    f"{path.parent.name}/{path.name}": path for path in sorted(FIXTURES.glob("*/*/"))
+}
 
 
 def contents(folder):
@@ -52,16 +57,62 @@ def test_a_finished_run_is_returned_or_given_more_budget(name, tmp_path):
         np.testing.assert_array_equal(longer.x, solve(name, max_iters=60).x)
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_format_version_1_opens_whole(name, tmp_path):
+def stored(folder):
+    """The arrays of a save, as Orbax alone reads them."""
+    (save,) = folder.glob("save-*")
+    with ocp.PyTreeCheckpointer() as reader:
+        return reader.restore(save / "arrays")
+
+
+@over("fixture", SAVED)
+def test_every_released_format_opens_whole_and_goes_on(fixture, tmp_path):
     """Never make these fixtures again: they stand for the files that users have."""
-    shutil.copytree(FIXTURES / name, tmp_path / name)
-    expected = json.loads((FIXTURES / "expected.json").read_text())[name]
-    opened = solve(name, checkpoint=tmp_path / name, callback=pytest.fail)
+    name, folder = fixture.name, shutil.copytree(fixture, tmp_path / "run")
+    expected = json.loads((fixture.parent / "expected.json").read_text())[name]
+    arrays, before = stored(folder), contents(folder)
+    is_first = fixture.parent.name == "format-1"
+
+    never = {"fun": jzo.blackbox(lambda x, seed: pytest.fail("called"))}
+    options = never if name == "blackbox" else {}
+    opened = solve(name, checkpoint=folder, callback=pytest.fail, **options)
+    assert opened.success
     assert opened.x.tolist() == pytest.approx(expected["x"], abs=1e-7)
     assert (opened.num_iters, opened.num_evals) == (23, expected["num_evals"])
-    longer = solve(name, checkpoint=tmp_path / name, max_iters=26)
-    assert longer.state.x.tolist() == pytest.approx(expected["later"], abs=1e-3)
+    if is_first:
+        assert opened.fun == arrays["assessment.mean"]
+        assert np.isnan(opened.initial_fun)
+    else:
+        found = opened.fun, opened.initial_fun
+        assert found == (expected["fun"], expected["initial_fun"])
+    for table in "counts", "reals":
+        found = getattr(opened.history, table)[:23]
+        np.testing.assert_array_equal(found, arrays[f"history.{table}"][:23])
+    assert contents(folder) == before
+
+    longer = solve(name, checkpoint=folder, max_iters=26)
+    assert (longer.success, longer.num_iters) == (True, 26)
+    assert longer.fun < longer.initial_fun
+    if is_first and name in ("auto", "blackbox"):  # it goes on under another rule
+        assert abs(longer.x - opened.x).max() < 0.5
+    else:
+        assert longer.state.x.tolist() == pytest.approx(expected["later"], abs=1e-3)
+    (manifest,) = folder.glob("*/manifest.json")
+    version = json.loads(manifest.read_text())["format_version"]
+    assert version == checkpoint.FORMAT_VERSION
+
+
+def test_a_finished_format_1_auto_needs_a_larger_budget_to_go_on(tmp_path):
+    """Its 184 evaluations left 7, one too few for an iteration of its time."""
+    folder = shutil.copytree(FIXTURES / "format-1" / "blackbox", tmp_path / "run")
+    calls = []
+    fun = jzo.blackbox(lambda x, seed: calls.append(x) or simulate(x, seed))
+    options = {"fun": fun, "checkpoint": folder, "max_iters": None}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(type(jzo.auto()), "cost", lambda *_: np.int32(2))
+        opened = solve("blackbox", max_evals=192, tol=1e-9, **options)
+    assert (opened.num_iters, opened.num_evals, calls) == (23, 185, [])
+    longer = solve("blackbox", max_evals=400, **options)
+    assert 184 + len(calls) == longer.num_evals > 300
 
 
 def edit_manifest(save, **changes):

@@ -24,6 +24,7 @@ def simulate(x, seed):
 def solve(name, **options):
     fun = jzo.blackbox(simulate) if name == "blackbox" else noisy
     options = {"solver": EVERY_SOLVER.get(name), "max_iters": 23, "key": 0} | options
+    fun = options.pop("fun", fun)
     return jzo.minimize(fun, X0, constraint=jzo.box(-2, [2, 0.1, 2]), **options)
 
 

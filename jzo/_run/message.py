@@ -1,0 +1,81 @@
+"""A result in words: its status, and whatever else its user should know."""
+
+import enum
+from typing import Any
+
+import numpy as np
+
+from jzo._layout import Layout
+from jzo._pytree import Opaque
+from jzo._run.status import MESSAGES, Status
+
+
+class Remark(enum.IntFlag):
+    """What the status alone does not say."""
+
+    FLAT = enum.auto()
+    UNMOVED = enum.auto()
+    START_KEPT = enum.auto()
+    JITTER = enum.auto()
+    ABOVE_REPORT = enum.auto()
+    MANY_DROPPED = enum.auto()
+
+
+_FLAT = (
+    "Precision was lost: fun is flat, with one value at every probe, and that value is "
+    "so large that rounding may hide its changes. If they are lost in float32, use "
+    "float64. Or subtract the large constant from fun, or raise smoothing or scale."
+)
+_REMARKS = {
+    Remark.UNMOVED: (
+        "x is still the start. Unless that is a minimum, fun is flat at this "
+        "smoothing, or its changes are below the precision of {dtype}: raise smoothing "
+        "or scale, or subtract a large constant from fun."
+    ),
+    Remark.START_KEPT: (
+        "The run ended above its start, so x is the start and fun its value. Unless "
+        "that is a minimum, raise max_evals or pass scale=."
+    ),
+    Remark.JITTER: (
+        "fun is above initial_fun, but by no more than smoothing and the steps can "
+        "cost a run that starts at a minimum. Lower learning_rate or smoothing."
+    ),
+    Remark.ABOVE_REPORT: (
+        "fun is above the last value that the callback saw. That was measured around "
+        "report.probed_x, while x is the solver's output after the step."
+    ),
+    Remark.MANY_DROPPED: (
+        "{dropped:,} pairs were dropped because fun failed or was not finite, which "
+        "can bias x. Check fun, or keep it inside its domain with constraint= and "
+        "keep_feasible=True."
+    ),
+}
+_MOST_NAMES = 4
+
+
+def held_leaves(layout: Layout, fixed: tuple) -> list[str]:
+    """The leaves of x0 that hold numbers, but of a type that does not move."""
+
+    def is_foreign(leaf: Any) -> bool:  # such as a Decimal or a table
+        if not isinstance(leaf, Opaque) or isinstance(leaf.value, int | float):
+            return False
+        kind = type(leaf.value)
+        is_numeric = hasattr(kind, "__float__") or hasattr(kind, "__array__")
+        return is_numeric and not isinstance(leaf.value, np.ndarray | np.generic)
+
+    named = zip(layout.names, layout.leaves, strict=True)
+    return layout.integers(fixed) + [name for name, leaf in named if is_foreign(leaf)]
+
+
+def describe(
+    status: int, remarks: int, needed: int, dropped: int, *, dtype: Any, held: list[str]
+) -> str:
+    code, flags = Status(int(status)), Remark(int(remarks))
+    is_flat = code == Status.PRECISION_LOST and Remark.FLAT in flags
+    parts = [_FLAT if is_flat else MESSAGES[code]]
+    parts += [text for remark, text in _REMARKS.items() if remark in flags]
+    text = " ".join(parts).format(needed=needed, dropped=dropped, dtype=dtype)
+    if not held:
+        return text
+    names = ", ".join(held[:_MOST_NAMES]) + (", ..." if held[_MOST_NAMES:] else "")
+    return f"{text} These leaves of x0 were held still, as only floats move: {names}."

@@ -1,0 +1,64 @@
+"""Turns a checkpoint of an older format into one of the present format."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from jzo._budget import UNLIMITED
+from jzo._compile import compiled
+from jzo._pytree import named_leaves
+from jzo._run.snapshot import PENDING, Snapshot
+from jzo._run.task import Run, Task
+from jzo._solvers.base import Solver, State
+from jzo._space import Space
+
+Arrays = dict[str, np.ndarray]
+
+_RENAMED = {
+    "assessment.num_finite": "assessment.at_answer.count",
+    "assessment.mean": "assessment.at_answer.mean",
+    "assessment.squares": "assessment.at_answer.squares",
+}
+_COUNTERS = "key", "num_iters", "num_evals", "num_dropped", "batch_size"
+
+
+def from_format_1(saved: Snapshot, task: Task, fresh: Run) -> Snapshot:
+    """Format 2 added the values at the start, and gave `auto` another rule."""
+    old = {_RENAMED.get(name, name): array for name, array in saved.arrays.items()}
+    # What format 1 did not record begins as it does in a new run.
+    blank = named_leaves(fresh.replace(state=None))
+    arrays = {name: np.asarray(leaf) for name, leaf in blank.items()} | old
+    arrays["assessment.start"] = old["start"]
+    arrays["assessment.num_samples"] = old["assessment.num_evals"]
+    # Without a record of its probes, a run that has begun cannot be called flat.
+    arrays["watch.has_varied"] = np.asarray(old["state.num_iters"] > 0)
+    if saved.solver == "auto":
+        arrays = _under_the_new_rule(arrays, task, fresh)
+    return saved._replace(arrays=arrays)
+
+
+@compiled
+def _started(solver: Solver, space: Space, state: State) -> State:
+    return solver.start(space, state)
+
+
+def _under_the_new_rule(old: Arrays, task: Task, fresh: Run) -> Arrays:
+    """`auto` starts afresh from its answer. Values told to the old rule are no use."""
+    point = old["state.average.point"]
+    names = [field.name for field in dataclasses.fields(State)]
+    base = {name: getattr(fresh.state, name) for name in names}
+    base |= {name: old[f"state.{name}"] for name in _COUNTERS}
+    base |= {"point": point, "last_good": point}
+    # A black box runs in float64, whatever JAX's flag.
+    with jax.enable_x64(bool(fresh.assessment.rise.mean.dtype == np.float64)):
+        state = _started(task.solver, task.space, State(**base))
+    dropped = "state.", PENDING
+    arrays = {name: one for name, one in old.items() if not name.startswith(dropped)}
+    for name, leaf in named_leaves(state).items():
+        arrays[f"state.{name}"] = np.asarray(leaf)
+    if old["assessment.num_iters"] == old["state.num_iters"]:
+        # A budget with no room for an iteration of the old rule is not a larger one.
+        needed = int(old["state.num_evals"]) + 2 * (int(old["state.batch_size"]) + 1)
+        arrays["watch.least_budget"] = np.asarray(min(needed, UNLIMITED), np.int32)
+    return arrays

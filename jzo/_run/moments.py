@@ -1,0 +1,50 @@
+"""The mean and spread of values that arrive a chunk at a time."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jzo._pytree import Node, Numeric, array_module
+
+
+class Moments(Node):
+    """Of the finite values so far."""
+
+    count: Numeric
+    mean: Numeric
+    squares: Numeric  # of the deviations from the mean
+
+    @property
+    def deviation(self) -> Array:
+        """The standard deviation of one value. It is 0 with fewer than two."""
+        return jnp.sqrt(self.squares / self._at_least_one(self.count - 1))
+
+    @property
+    def stderr(self) -> Array:
+        return self.deviation / jnp.sqrt(self._at_least_one(self.count))
+
+    def _at_least_one(self, count: Numeric) -> Array:
+        return jnp.maximum(count, 1).astype(self.mean.dtype)
+
+    def including(self, values: Numeric) -> "Moments":
+        xp = array_module(self, values)
+        values = values.astype(self.mean.dtype)
+        finite = xp.isfinite(values)
+        count = self.count + finite.sum(dtype=np.int32)
+        # Deviations are taken from a value that was seen, which keeps them small.
+        pivot = xp.where(self.count > 0, self.mean, values[finite.argmax()])
+        shifted = xp.where(finite, values, pivot) - pivot
+        change = shifted.sum() / xp.maximum(count, 1).astype(values.dtype)
+        squares = self.squares + (shifted * (shifted - change)).sum()
+        return Moments(
+            count,
+            xp.where(count > 0, pivot + change, self.mean),
+            xp.where(count > 0, xp.maximum(squares, 0), self.squares),
+        )
+
+
+def no_moments(dtype: Any) -> Moments:
+    zero = np.zeros((), dtype)
+    return Moments(np.int32(0), zero, zero)
