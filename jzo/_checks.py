@@ -7,9 +7,18 @@ from collections.abc import Collection
 from types import ModuleType
 from typing import Any
 
+import jax
 import numpy as np
 
 from jzo._pytree import Numeric, is_array, is_number, is_traced
+
+# What JAX raises where a function needs the value of a tracer.
+UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
 
 
 def real(

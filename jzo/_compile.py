@@ -1,15 +1,23 @@
-"""A bounded cache of compiled programs, and the XLA options that suit a CPU."""
+"""A bounded cache of compiled programs, and the XLA options that suit a CPU.
+
+A program is found by the structure of its arguments. So a user's function must be
+staged before it comes here, or the program would keep what the function first read.
+"""
 
 import contextlib
 import functools
+import operator
+import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 
 from jzo import _cpu
+from jzo._placement import together
 from jzo._pytree import is_traced
+from jzo._staging.staged import has_own_rules, is_under_jit
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -38,7 +46,7 @@ def _is_known(name: str, value: Any) -> bool:
     """XLA's options come and go between releases."""
     try:
         jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
-    except jax.errors.JaxRuntimeError:
+    except (jax.errors.JaxRuntimeError, TypeError, ValueError):
         return False
     return True
 
@@ -73,21 +81,35 @@ class _Program:
 
         self._tune = tune
 
-    def __call__(self, leaves: list) -> Any:
-        if _is_nested(leaves):  # the options are then the caller's
-            return self.plain(leaves)
-        return self.attempt(leaves, lambda jitted: jitted(leaves))
-
-    def attempt(self, leaves: list, use: Callable[[Any], Any]) -> Any:
+    def attempt(self, leaves: list, use: Callable[[Any, list], Any]) -> Any:
         """Uses the tuned program, or from now on the plain one if XLA refuses that."""
         self.tuned = self.tuned or self._tune(leaves)
         try:
-            return use(self.tuned)
+            return _on_one_set_of_devices(use, self.tuned, leaves)
         except jax.errors.JaxRuntimeError as error:
             if self.tuned is self.plain or not str(error).startswith("UNIMPLEMENTED"):
                 raise
         self.tuned = self.plain
-        return use(self.plain)
+        return _on_one_set_of_devices(use, self.plain, leaves)
+
+
+def _on_one_set_of_devices(use: Callable, jitted: Any, leaves: list) -> Any:
+    with jax.transfer_guard("allow"):  # counts and settings come from the host
+        try:
+            return use(jitted, leaves)
+        except ValueError:  # looking first would slow every call
+            moved = together(leaves)
+            if all(map(operator.is_, moved, leaves)):
+                raise
+        return use(jitted, moved)
+
+
+def _call(jitted: Any, leaves: list) -> Any:
+    return jitted(leaves)
+
+
+def _lower(jitted: Any, leaves: list) -> Any:
+    return jitted.lower(leaves)
 
 
 _program = functools.lru_cache(maxsize=32)(_Program)
@@ -106,11 +128,17 @@ def compiled(
     @functools.wraps(function)
     def call(*args: P.args, **_: P.kwargs) -> R:
         leaves, structure = jax.tree.flatten(args)
+        if jax.config.jax_disable_jit:
+            return function(*structure.unflatten(map(jnp.asarray, leaves)), **{})
+        if is_traced(leaves) or is_under_jit():  # the options are then the caller's
+            make = _Program if has_own_rules(args) else _program
+            plain = make(function, structure, options).plain
+            return _on_one_set_of_devices(_call, plain, leaves)
         program = _program(function, structure, options)
-        if first_call is None or program.tuned is not None or _is_nested(leaves):
-            return program(leaves)
+        if first_call is None or program.tuned is not None:
+            return program.attempt(leaves, _call)
         with first_call(*args):
-            return program(leaves)
+            return program.attempt(leaves, _call)
 
     return call
 
@@ -119,11 +147,20 @@ def compiled(
 def compiling(function: Callable, *args: Any) -> Iterator[None]:
     """Meanwhile, another thread compiles `compiled(function)` for these arguments."""
     leaves, structure = jax.tree.flatten(args)
-    program = _program(function, structure, QUICK_COMPILE)
-    lowered = program.attempt(leaves, lambda jitted: jitted.lower(leaves))
-    with ThreadPoolExecutor(1) as thread:
-        thread.submit(lowered.compile)  # a failure shows again at the real call
+    lowered = _program(function, structure, QUICK_COMPILE).attempt(leaves, _lower)
+
+    def compile_quietly() -> None:
+        with contextlib.suppress(Exception):  # a failure shows again at the real call
+            lowered.compile()
+
+    thread = threading.Thread(target=compile_quietly)
+    with contextlib.suppress(RuntimeError):  # none starts once the main one has ended
+        thread.start()
+    try:
         yield
+    finally:
+        if thread.is_alive():
+            thread.join()
 
 
 def bytes_needed(function: Callable, options: Choice, *args: Any) -> int:
@@ -131,16 +168,6 @@ def bytes_needed(function: Callable, options: Choice, *args: Any) -> int:
     leaves, structure = jax.tree.flatten(args)
     program = _program(function, structure, options)
     sizes = program.attempt(
-        leaves, lambda jitted: jitted.lower(leaves).compile()
+        leaves, lambda *arguments: _lower(*arguments).compile()
     ).memory_analysis()
     return sizes.temp_size_in_bytes + sizes.output_size_in_bytes if sizes else 0
-
-
-def _is_nested(leaves: list) -> bool:
-    """Inside a caller's jit even a constant is traced."""
-    return is_traced((leaves, _nothing()))
-
-
-@jax.jit
-def _nothing() -> jax.Array:
-    return jax.numpy.zeros(0)

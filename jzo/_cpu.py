@@ -10,8 +10,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
+
+from jzo._pytree import is_key
+
+set_xla_metadata: Callable | None
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:  # an experimental name, whose loss costs only speed
+    set_xla_metadata = None
 
 _whole_loops = contextvars.ContextVar("whole_loops", default=False)
 _LARGEST_SMALL_ARRAY = (
@@ -38,6 +45,8 @@ def computed_once(produce: Callable[[], Array]) -> Array:
     Fusion does not cross a conditional, and the barrier hides that this one always
     takes the same branch. Other platforms get the plain computation.
     """
+    if jax.config.jax_disable_jit:
+        return produce()
     produce = jax.jit(produce, inline=True)  # traced once for its three uses
 
     def behind_conditional() -> Array:
@@ -87,7 +96,7 @@ def whole_loops(enabled: bool) -> Iterator[None]:
 
 
 def _first_number(array: Array) -> Array:
-    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+    if is_key(array):
         array = jax.random.key_data(array)
     first = lax.slice(array, (0,) * array.ndim, (1,) * array.ndim)
     return first.reshape(()).astype(bool)
@@ -99,7 +108,8 @@ def as_one_kernel(loop: Callable[[], tuple[Any, Array]]) -> tuple[Any, Array]:
     XLA does this itself only for loops that touch under a kilobyte. The request
     hangs on the second result of `loop`: counts, which the caller must use.
     """
-    if not _whole_loops.get():
+    mark = set_xla_metadata
+    if mark is None or not _whole_loops.get():
         return loop()
     traced, like = jax.make_jaxpr(loop, return_shape=True)()
     inputs = traced.consts
@@ -117,11 +127,11 @@ def as_one_kernel(loop: Callable[[], tuple[Any, Array]]) -> tuple[Any, Array]:
         # not read. So each feeds a case that XLA cannot rule out: a negative count.
         rest, counts = plain(inputs)
         read = functools.reduce(lax.bitwise_xor, map(_first_number, inputs))
-        return rest, jnp.where(counts < 0, read, counts)
+        return rest, jnp.where(counts < 0, read.astype(counts.dtype), counts)
 
     def marked() -> tuple[Any, Array]:
         rest, counts = kernel(inputs)
-        return rest, set_xla_metadata(
+        return rest, mark(
             counts, xla_cpu_small_call="true", inlineable="false"
         )
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jzo._placement import beside
 from jzo._pytree import (
     Numeric,
     Opaque,
@@ -240,4 +241,4 @@ def read_start(x0: PyTree, frozen: Any = None) -> tuple[Layout, Numeric, tuple]:
             f"x0 contains NaN, infinity or a number too large for {layout.dtype}. "
             f"Start from a finite point."
         )
-    return layout, flat, fixed
+    return layout, beside(x0, flat) if xp is np else flat, fixed

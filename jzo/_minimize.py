@@ -9,9 +9,10 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jzo import _checks
+from jzo._front_end import front_end
 from jzo._host.dialogue import in_float64
 from jzo._host.engine import HostEngine
-from jzo._problem import Problem, blackbox_of
+from jzo._problem import Problem, blackbox_of, staged
 from jzo._pytree import Numeric, PyTree, is_traced
 from jzo._run import ending, snapshot
 from jzo._run.checkpoint import Store
@@ -23,6 +24,7 @@ from jzo._solvers.auto import solver_or_default
 from jzo._solvers.base import Solver
 
 
+@front_end
 def minimize(
     fun: Callable,
     x0: PyTree,
@@ -148,6 +150,7 @@ def open_engine(
     blackbox = blackbox_of(problem)
     if blackbox is None:
         task, run = prepare(*arguments)
+        problem = staged(problem, run.state.layout, run.state.fixed)
         yield CompiledEngine(task, problem, mesh), run
         return
     if mesh is not None:

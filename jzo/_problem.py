@@ -1,8 +1,9 @@
 """An objective together with its source of randomness and its feasible set."""
 
 import copy
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -10,32 +11,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jzo._closure import shield_function
+from jzo._checks import UNTRACEABLE
+from jzo._front_end import front_end
 from jzo._host.blackbox import Blackbox
 from jzo._layout import Layout
+from jzo._placement import whole_rows, with_auto_axes
 from jzo._pytree import (
     Numeric,
     Opaque,
     PyTree,
     is_array,
+    is_key,
     is_traced,
     lists_to_arrays,
     reveal,
     shield,
 )
 from jzo._sampling import counter
+from jzo._sampling.reuse import with_fresh_keys
 from jzo._sets.base import as_set, flat_values
 from jzo._signature import takes_sample
 from jzo._space import Space
+from jzo._staging.function import UserFunction, user_function
 
 _TRACED = "_fun", "_sample", "_data", "_args", "_constraint", "_scale"
 _STATIC = "_frozen", "_keep_feasible", "_is_random"
-_UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -59,6 +59,7 @@ class Problem:
         ([1.0, 1.0], 128)
     """
 
+    @front_end
     def __init__(
         self,
         fun: Callable,
@@ -90,10 +91,10 @@ class Problem:
             len(args),
             required=sample is not None or data is not None,
         )
-        self._fun = Opaque(fun) if on_host else shield_function(fun)
-        self._args = Opaque(args) if on_host else shield(args)
-        self._sample = shield_function(sample)
-        self._data = None if data is None else _checked_data(data)
+        self._fun = Opaque(fun) if on_host else user_function(fun)
+        self._args = Opaque(args) if on_host else with_auto_axes(shield(args))
+        self._sample = None if sample is None else user_function(sample)
+        self._data = None if data is None else with_auto_axes(_checked_data(data))
         self._constraint = (
             None if constraint is None else as_set("constraint", constraint)
         )
@@ -175,8 +176,51 @@ def space_of(
 def without_geometry(problem: Problem) -> Problem:
     """The problem less the parts that a `Space` has taken over."""
     problem = copy.copy(problem)
-    problem._constraint = problem._scale = None
+    problem._constraint = problem._scale = problem._frozen = None
     return problem
+
+
+def with_staged_sample(problem: Problem) -> Problem:
+    """The problem with its `sample` as it is now."""
+    problem = copy.copy(problem)
+    if isinstance(problem._sample, UserFunction):
+        problem._sample = problem._sample.staged(_drawn, _key_type(), is_pure=True)
+    return problem
+
+
+def staged(problem: Problem, layout: Layout, fixed: tuple) -> Problem:
+    """The problem with `fun` and `sample` as they are now, fit for a cached program."""
+    if not isinstance(problem._fun, UserFunction):
+        return problem
+    problem = with_staged_sample(problem)
+    parts = [jax.ShapeDtypeStruct(one.shape, layout.dtype) for one in layout.variables]
+    problem._fun = problem._fun.staged(
+        functools.partial(_value_at_parts, layout, problem._is_random),
+        parts,
+        tuple(map(jax.typeof, fixed)),
+        _sample_type(problem),
+        args=problem._args,
+        is_pure=True,
+    )
+    problem._args = problem._frozen = None
+    return problem
+
+
+def _key_type() -> Any:
+    return jax.ShapeDtypeStruct((), jax.random.key_dtype(counter.KEY_KIND))
+
+
+def _sample_type(problem: Problem) -> PyTree:
+    if not problem._is_random:
+        return None
+    if problem._data is not None:
+        return jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype),
+            problem._data,
+        )
+    if problem._sample is None:
+        return _key_type()
+    return getattr(problem._sample.function, "result_types", None)
 
 
 def draw_samples(
@@ -188,20 +232,28 @@ def draw_samples(
     if problem._data is not None:
         size = len(jax.tree.leaves(problem._data)[0])
         rows = counter.row_indices(key, iteration, samples, size)
-        return jax.tree.map(
-            lambda leaf: jnp.asarray(leaf).at[rows].get(mode="promise_in_bounds"),
-            problem._data,
-        )
+        return jax.tree.map(lambda leaf: whole_rows(leaf, rows), problem._data)
     keys = counter.sample_keys(key, iteration, samples)
     if problem._sample is None:
         return keys
+    return jax.vmap(functools.partial(_drawn, reveal(problem._sample)))(keys)
+
+
+def _drawn(sample: Callable, key: Array) -> PyTree:
     try:
-        return jax.vmap(reveal(problem._sample))(keys)
-    except _UNTRACEABLE as error:
+        return sample(key)
+    except (*UNTRACEABLE, TypeError) as error:
+        if not isinstance(error, UNTRACEABLE) and not _is_about_a_seed(error):
+            raise
         raise TypeError(
             "sample cannot be traced by JAX. Draw with jax.random, or draw inside a "
             "function fn(x, seed) and pass jzo.blackbox(fn) as the objective."
         ) from error
+
+
+def _is_about_a_seed(error: Exception) -> bool:
+    """NumPy, `random` and `int` each refuse a traced key in words of their own."""
+    return any(word in str(error).lower() for word in ("key<", "seed", "prngkey"))
 
 
 def sample_size(problem: Problem) -> int:
@@ -211,25 +263,45 @@ def sample_size(problem: Problem) -> int:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(like))
 
 
-def evaluate(problem: Problem, x: PyTree, xi: PyTree) -> Array:
-    """F(x, ξ) as a scalar of at least float32."""
-    sample = (xi,) if problem._is_random else ()
+def evaluate(
+    problem: Problem, layout: Layout, parts: Iterable[Array], fixed: tuple, xi: PyTree
+) -> Array:
+    """F(x, ξ) as a scalar of at least float32, for x given leaf by leaf."""
+    if not isinstance(problem._fun, UserFunction):
+        return with_fresh_keys(problem._fun, list(parts), fixed, xi)
+    value = functools.partial(_value_at_parts, layout, problem._is_random, problem._fun)
+    return with_fresh_keys(value, parts, fixed, xi, *reveal(problem._args))
+
+
+def _value_at_parts(
+    layout: Layout,
+    is_random: bool,
+    fun: Callable,
+    parts: Iterable[Array],
+    fixed: tuple,
+    xi: PyTree,
+    *args: Any,
+) -> Array:
+    x = layout.assembled(parts, fixed, widen=True)
     try:
-        value = reveal(problem._fun)(x, *sample, *reveal(problem._args))
-    except _UNTRACEABLE as error:
+        value = fun(x, xi, *args) if is_random else fun(x, *args)
+    except UNTRACEABLE as error:
         raise TypeError(
             "fun cannot be traced by JAX: it calls NumPy on, or branches on, x or a "
             "value in args. Pass jzo.blackbox(fun) to minimize to run it as plain "
             "Python, or rewrite it with jax.numpy and jnp.where. To index a NumPy "
             "array by a random row, convert it first with jnp.asarray."
         ) from error
-    except TypeError as error:
-        if sample and "key<" in str(error):
-            error.add_note(
-                "jzo: fun gets a random key as its second argument. If it should get "
-                "a value of yours there, pass that with args=(...,)."
-            )
-        raise
+    except (TypeError, ValueError) as error:
+        if not is_random or not _is_about_a_seed(error):
+            raise
+        got = "a random key" if is_key(xi) else "a traced sample"
+        raise TypeError(
+            f"fun gets {got} as its second argument, and failed with: {error}\n"
+            f"If it seeds NumPy or another library from it, pass jzo.blackbox(fun) to "
+            f"minimize, which gives it an int. If it should get a value of yours "
+            f"there, pass that with args=(...,)."
+        ) from error
     check_value(value)
     dtype = jnp.result_type(value)
     wide = dtype if jnp.issubdtype(dtype, jnp.floating) else jnp.result_type(float)

@@ -33,13 +33,13 @@ class Node:
 class Opaque:
     """A pytree without leaves. An unhashable value is compared by identity."""
 
-    def __init__(self, value: Any, version: Any = None) -> None:
+    def __init__(self, value: Any) -> None:
         self.value = value
         try:
             hash(value)
-            self._identity = (type(value), value, version)
+            self._identity = (type(value), value)
         except TypeError:
-            self._identity = (type(value), id(value), version)
+            self._identity = (type(value), id(value))
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -56,6 +56,10 @@ def is_array(value: Any) -> bool:
     if isinstance(value, np.ndarray | np.generic):
         return value.dtype.kind not in "OSUMm"
     return isinstance(value, jax.Array)
+
+
+def is_key(value: Any) -> bool:
+    return is_array(value) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def is_number(value: Any) -> bool:

@@ -1,6 +1,6 @@
 """Settings that are a number or a schedule, and what a batch rule implies for a run."""
 
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,8 +10,9 @@ from jax import Array, lax
 
 from jzo import _checks
 from jzo._budget import UNLIMITED, Budget
-from jzo._closure import shield_function
-from jzo._pytree import Node, Numeric, is_number, is_traced, reveal, static
+from jzo._compile import compiled
+from jzo._pytree import Node, Numeric, PyTree, is_traced, reveal, static
+from jzo._staging.function import UserFunction, user_function
 
 Setting = Any  # a number, a tracer, or a function of the iteration
 LARGEST_BATCH = 2**28  # four evaluations for each pair still fit in an int32
@@ -25,7 +26,32 @@ def real_setting(name: str, value: Setting, *, zero_ok: bool = False) -> Setting
     if isinstance(value, Node):
         return value  # one of ours, checked when it was made
     _checks.real(f"{name} at iteration 0", value(0), zero_ok=zero_ok)
-    return shield_function(value)
+    return user_function(value)
+
+
+def with_staged_schedules(tree: PyTree) -> PyTree:
+    """A solver or a rule with its schedules as they are now, for a cached program."""
+
+    def is_schedule(node: Any) -> bool:
+        return isinstance(node, UserFunction)
+
+    k = jax.ShapeDtypeStruct((), np.int32)
+    return jax.tree.map(
+        lambda node: node.staged(_scheduled, k) if is_schedule(node) else node,
+        tree,
+        is_leaf=is_schedule,
+    )
+
+
+def _scheduled(schedule: Callable, k: Array) -> Numeric:
+    try:
+        return schedule(k)
+    except _checks.UNTRACEABLE as error:
+        raise TypeError(
+            "A schedule cannot be traced by JAX: it calls NumPy on, or branches on, "
+            "the iteration. Write it with jax.numpy and jnp.where, or take one from "
+            "jzo.schedules or optax."
+        ) from error
 
 
 def value_at(setting: Setting, k: Array, dtype: Any) -> Array:
@@ -99,10 +125,7 @@ class Scheduled(BatchRule):
         return self.at(k)
 
     def forecast(self, pairs: float, iters: float) -> tuple[int, float]:
-        leaves, structure = jax.tree.flatten(self)
-        sizes = (
-            _sizes_on_grid(structure, *leaves) if all(map(is_number, leaves)) else None
-        )
+        sizes = _sizes_on_grid(with_staged_schedules(self))
         if sizes is None:
             return super().forecast(pairs, iters)
         totals = np.append(0, np.cumsum(np.diff(_GRID) * (sizes[:-1] + sizes[1:]) / 2))
@@ -126,14 +149,15 @@ class Scheduled(BatchRule):
 _GRID = np.append(0, np.unique(np.geomspace(1, UNLIMITED - 1, 200).astype(np.int32)))
 
 
-@functools.lru_cache(maxsize=16)
-def _sizes_on_grid(structure: Any, *leaves: float) -> np.ndarray | None:
+def _sizes_on_grid(rule: Scheduled) -> np.ndarray | None:
+    if is_traced(rule):
+        return None
     with jax.ensure_compile_time_eval():
-        sizes = _on_grid(structure.unflatten(leaves))
+        sizes = _on_grid(rule)
     return None if is_traced(sizes) else np.asarray(sizes, float)
 
 
-@jax.jit
+@compiled
 def _on_grid(rule: Scheduled) -> Array:
     return jax.vmap(rule.at)(_GRID.astype(np.int32))
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from jzo import _checks
 from jzo._compile import compiled
+from jzo._front_end import front_end
 from jzo._problem import Problem, space_of
 from jzo._pytree import Numeric, PyTree
 from jzo._space import Space
@@ -71,6 +72,7 @@ def _interval(
     return (unit * np.sqrt([bound(wide, 0), lower, upper])).tolist()
 
 
+@front_end
 def stationarity(
     fun: Callable,
     x: PyTree,

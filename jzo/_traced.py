@@ -13,7 +13,6 @@ from jzo._cpu import largest_array
 from jzo._estimator import Oracle, Query, probes
 from jzo._layout import Layout
 from jzo._problem import Problem, draw_samples, evaluate
-from jzo._purity import pure_jaxpr
 from jzo._pytree import Node, Numeric, PyTree, static
 from jzo._sampling.directions import Directions
 from jzo._sampling.redrawn import Redrawn
@@ -28,8 +27,8 @@ class Objective(Node):
 
     def __call__(self, points: Array, xi: PyTree) -> Array:
         def one(point: Array, xi: PyTree) -> Array:
-            x = self.layout.unflatten(point, self.fixed, widen=True)
-            return evaluate(self.problem, x, xi)
+            parts = self.layout.split(point)
+            return evaluate(self.problem, self.layout, parts, self.fixed, xi)
 
         if all(len(leaf) == 1 for leaf in jax.tree.leaves(xi)):  # one ξ for all
             shared = jax.tree.map(lambda leaf: leaf[0], xi)
@@ -37,7 +36,7 @@ class Objective(Node):
         return jax.vmap(one)(points, xi)
 
     def options(self) -> Options:
-        """The compiler options that suit this objective. An impure one is refused."""
+        """The compiler options that suit this objective."""
 
         # Passed whole, the objective would stay alive in a cache of JAX's.
         leaves, structure = jax.tree.flatten(self)
@@ -49,13 +48,13 @@ class Objective(Node):
 
         n, key = self.layout.size, jax.ShapeDtypeStruct((4,), np.uint32)
         point = jax.ShapeDtypeStruct((1, n), self.layout.dtype)
-        largest = largest_array(pure_jaxpr(once, leaves, point, key))
+        largest = largest_array(jax.make_jaxpr(once)(leaves, point, key).jaxpr)
         return loop_options(n, largest)
 
     def at_parts(self, parts: Iterable[Array], xi: PyTree) -> Array:
         """F at one point that is given leaf by leaf."""
-        x = self.layout.assembled(parts, self.fixed, widen=True)
-        return evaluate(self.problem, x, jax.tree.map(lambda leaf: leaf[0], xi))[None]
+        xi = jax.tree.map(lambda leaf: leaf[0], xi)
+        return evaluate(self.problem, self.layout, parts, self.fixed, xi)[None]
 
 
 class TracedOracle(Oracle):

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jzo import _checks, schedules
+from jzo._front_end import front_end
 from jzo._problem import Problem
 from jzo._pytree import PyTree
 from jzo._settings import Setting
@@ -241,6 +242,7 @@ def infeasibility_bound(
     return smoothing * (residual + variance_bound(n, lipschitz) ** 0.5)
 
 
+@front_end
 def estimate_lipschitz(
     fun: Callable,
     x: PyTree,

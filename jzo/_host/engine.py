@@ -15,6 +15,7 @@ from jzo._problem import (
     blackbox_of,
     check_value,
     draw_samples,
+    with_staged_sample,
     without_geometry,
 )
 from jzo._pytree import PyTree, reveal
@@ -70,7 +71,7 @@ class HostEngine:
         self.args, self.takes_seed = reveal(problem._args), problem._is_random
         self.source = None
         if problem._sample is not None or problem._data is not None:
-            self.source = without_geometry(problem)
+            self.source = with_staged_sample(without_geometry(problem))
             self.source._fun = self.source._args = None
         self._dialogue: Dialogue | None = None
 

@@ -202,7 +202,8 @@ def value_and_grad(
             at_x, aux = named(x, *first, *args)
             value = (found.value if is_random else at_x), aux
         elif not is_random:
-            value = evaluate(problem, x, None)
+            flat, fixed = layout.flatten(x)
+            value = evaluate(problem, layout, layout.split(flat), fixed, None)
         return value, as_updates(layout, found.gradient, x)
 
     return estimate

@@ -8,15 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
 from jzo._budget import Budget
 from jzo._compile import Options, compiled, compiling
 from jzo._cpu import as_one_kernel
+from jzo._placement import replicated
 from jzo._problem import Problem, sample_size, without_geometry
 from jzo._pytree import Opaque, PyTree, is_traced
 from jzo._run import ending, history
 from jzo._run.assessment import assessed_verdict
+from jzo._run.derivative import with_checked_derivative
 from jzo._run.task import Run, Task
 from jzo._run.watch import is_live, observe
 from jzo._solvers.base import iterate, traced_oracle
@@ -130,17 +132,8 @@ def _segment(
 _finish = compiled(assessed_verdict)
 
 
-def _replicated(sharding: NamedSharding, leaf: Any) -> Array:
-    """Every process has the same value, so none needs to send it."""
-    leaf = jnp.asarray(leaf)
-    if sharding.is_fully_addressable or not leaf.is_fully_addressable:
-        return jax.device_put(leaf, sharding)
-    copies = [jax.device_put(leaf, device) for device in sharding.addressable_devices]
-    return jax.make_array_from_single_device_arrays(leaf.shape, sharding, copies)
-
-
 class CompiledEngine:
-    """Runs a JAX objective."""
+    """Runs a JAX objective, which must have been staged."""
 
     calls_python = False
 
@@ -157,10 +150,7 @@ class CompiledEngine:
     def placed(self, tree: PyTree) -> PyTree:
         """Moves large NumPy inputs to the devices once, not at every segment."""
         if self.mesh is not None:
-            sharding = NamedSharding(self.mesh, PartitionSpec())
-            if is_traced(tree):
-                return tree
-            return jax.tree.map(functools.partial(_replicated, sharding), tree)
+            return tree if is_traced(tree) else replicated(tree, self.mesh)
         return jax.tree.map(
             lambda leaf: (
                 jnp.asarray(leaf)
@@ -178,6 +168,8 @@ class CompiledEngine:
         if not assess:
             return ending.conclude(self.task, run, cause)
         assessment, fields = _finish(self.task, self.problem, run, ending.code(cause))
+        if is_traced(fields["_point"]):
+            fields["_point"] = with_checked_derivative(fields["_point"])
         return ending.as_result(self.task, run.replace(assessment=assessment), fields)
 
     def exposed(self, tree: PyTree) -> PyTree:

@@ -13,6 +13,7 @@ from jzo._pytree import Node, Numeric, PyTree, array_module, is_traced, static
 from jzo._run.history import History, empty_history
 from jzo._run.moments import Moments, no_moments
 from jzo._run.status import Status
+from jzo._settings import with_staged_schedules
 from jzo._solvers.base import Info, Solver, begin
 from jzo._space import Space
 
@@ -149,6 +150,7 @@ def prepare(
 ) -> tuple[Task, Run]:
     """Checks the budget, sets aside the final samples and starts the solver."""
     evals, iters = read_budget(max_evals, max_iters)
+    solver = with_staged_schedules(solver)
     tol = None if tol is None else _checks.real("tol", tol)
     # A black box without a seed may still be noisy.
     is_noisy = problem._is_random or blackbox_of(problem) is not None

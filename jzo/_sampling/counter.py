@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from jzo._pytree import Numeric, array_module, is_array
 
+KEY_KIND = "threefry2x32"
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _MASK = 0xFFFFFFFF
 _PARITY = np.uint32(0x1BD11BDA)
@@ -153,7 +154,7 @@ def sample_keys(key: Array, iteration: Numeric, samples: Array) -> Array:
     iteration = jnp.asarray(iteration).astype(np.uint32)
     second = key[3] ^ (samples.astype(np.uint32) + iteration * _GOLDEN)
     data = jnp.stack(jnp.broadcast_arrays(key[2] ^ iteration, second), -1)
-    return jax.random.wrap_key_data(data, impl="threefry2x32")
+    return jax.random.wrap_key_data(data, impl=KEY_KIND)
 
 
 def row_indices(key: Array, iteration: Numeric, samples: Array, rows: int) -> Array:

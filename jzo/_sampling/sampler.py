@@ -83,7 +83,7 @@ class Sampler:
 
     def block_length(self, sample_size: int) -> int:
         """How many iterations to draw for at once, to spread the cost of dispatch."""
-        if not self.is_single_chunk or self.is_frugal:
+        if not self.is_single_chunk or self.is_frugal or jax.config.jax_disable_jit:
             return 1
         rows = directions.rows_drawn(self.kind, self.chunk, self.n)
         numbers = rows * self.n + self.chunk * sample_size

@@ -1,5 +1,6 @@
 """What every set provides, and the set defined by a user's own projection."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jzo._closure import shield_function
+from jzo._checks import UNTRACEABLE
 from jzo._compile import compiled
 from jzo._layout import Layout, is_scalar, read_start
 from jzo._pytree import (
@@ -20,8 +21,8 @@ from jzo._pytree import (
     is_array,
     is_traced,
     reveal,
-    static,
 )
+from jzo._staging.function import UserFunction, user_function
 
 Projection = Callable[[Array], Array]
 _MAX_SPLITTING_STEPS = 1000
@@ -80,30 +81,25 @@ class Custom(ConvexSet):
 
     function: Any
     fixed: tuple = ()
-    layout: Any = static(default=None)
 
     def bind(self, layout: Layout, fixed: tuple) -> "Custom":
-        return self.replace(layout=layout, fixed=fixed)
+        function = self.function
+        if isinstance(function, UserFunction):
+            function = function.staged(
+                functools.partial(_projected, layout),
+                jax.ShapeDtypeStruct((layout.size,), layout.dtype),
+                tuple(map(jax.typeof, fixed)),
+            )
+        return Custom(function, fixed)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if (layout := state.pop("layout", None)) is not None:  # pickled by version 0.1
+            function = user_function(reveal(state["function"]))
+            state = vars(Custom(function).bind(layout, state["fixed"]))
+        vars(self).update(state)
 
     def _euclidean(self, x: Array) -> Array:
-        tree = self.layout.unflatten(x, self.fixed, widen=True)
-        projected = reveal(self.function)(tree)
-        try:
-            flat = self.layout.flatten(projected)[0]
-        except (TypeError, ValueError):
-            flat = None
-        if flat is None or flat.shape != x.shape:
-            raise TypeError(
-                f"constraint must return a point with the structure and shapes of x0, "
-                f"but returned {projected!r}."
-            )
-        arrays = filter(is_array, jax.tree.leaves(projected))
-        if {array.dtype.kind for array in arrays} == {"b"}:
-            raise TypeError(
-                "constraint returned bools, but must return the nearest feasible "
-                "point. For inequalities, use jzo.box or jzo.halfspace."
-            )
-        return flat
+        return self.function(x, self.fixed)
 
     def projection(self, scale: Array | None) -> Projection:
         if scale is None:
@@ -130,6 +126,44 @@ class Custom(ConvexSet):
         return project
 
 
+def _projected(layout: Layout, function: Callable, x: Array, fixed: tuple) -> Array:
+    try:
+        projected = function(layout.unflatten(x, fixed, widen=True))
+    except (*UNTRACEABLE, TypeError) as error:
+        if not isinstance(error, UNTRACEABLE) and "immutable" not in str(error):
+            raise
+        raise TypeError(
+            "constraint cannot be traced by JAX: it calls NumPy on x, branches on it "
+            "or assigns to it. It runs inside JAX even for a black box. Write the "
+            "projection with jax.numpy and jnp.where, or use a set such as jzo.box."
+        ) from error
+    try:
+        flat = layout.flatten(projected)[0]
+    except (TypeError, ValueError):
+        flat = None
+    if flat is None or flat.shape != x.shape:
+        raise TypeError(
+            f"constraint must return a point with the structure and shapes of x0, "
+            f"but returned {projected!r}."
+        )
+    arrays = filter(is_array, jax.tree.leaves(projected))
+    if {array.dtype.kind for array in arrays} == {"b"}:
+        raise TypeError(
+            "constraint returned bools, but must return the nearest feasible "
+            "point. For inequalities, use jzo.box or jzo.halfspace."
+        )
+    return flat
+
+
+def with_staged_projections(tree: PyTree, layout: Layout, fixed: tuple) -> PyTree:
+    """For a set that will be bound only inside a cached program."""
+    return jax.tree.map(
+        lambda node: node.bind(layout, fixed) if isinstance(node, Custom) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, Custom),
+    )
+
+
 def as_set(name: str, constraint: Any) -> ConvexSet:
     if isinstance(constraint, ConvexSet):
         return constraint
@@ -143,4 +177,4 @@ def as_set(name: str, constraint: Any) -> ConvexSet:
             f"{name} must be a set, but got the function that makes one. Call it: "
             f"jzo.{constraint.__name__}(...)."
         )
-    return Custom(shield_function(constraint))
+    return Custom(user_function(constraint))

@@ -18,12 +18,14 @@ from jzo._problem import (
     require_traceable,
     sample_size,
     space_of,
+    staged,
     without_geometry,
 )
 from jzo._pytree import Node, Numeric, PyTree, is_traced, static
 from jzo._run.status import MESSAGES, Status
 from jzo._sampling.counter import root_key
 from jzo._sampling.sampler import Sampler
+from jzo._settings import with_staged_schedules
 from jzo._space import Space
 from jzo._traced import Objective, TracedOracle
 
@@ -107,13 +109,14 @@ class Solver(Node):
         """
         _check_problem(problem)
         limits = read_limit("max_evals", max_evals), read_limit("max_iters", max_iters)
-        return begin(self, problem, x0, key, *limits)[1]
+        return begin(with_staged_schedules(self), problem, x0, key, *limits)[1]
 
     def update(self, problem: Problem, state: Any) -> tuple[Any, Info]:
         """One iteration: the new state, and what was seen on the way."""
         _check_problem(problem)
         space = space_of(problem, state.layout, state.fixed, self.keeps_feasible)
-        return _update(self, without_geometry(problem), space, state)
+        problem = staged(without_geometry(problem), state.layout, state.fixed)
+        return _update(with_staged_schedules(self), problem, space, state)
 
     def plan(self, n: int, evals: float, iters: float) -> tuple[Sampler, float]:
         """Before tracing: how to sample, and about how many evaluations it takes."""
