@@ -15,9 +15,10 @@ import jax
 import jax.numpy as jnp
 
 from jzo import _cpu
+from jzo._flags import is_on
 from jzo._placement import together
 from jzo._pytree import is_traced
-from jzo._staging.staged import has_own_rules, is_under_jit
+from jzo._staging.staged import is_under_jit, may_use_rules
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -30,6 +31,8 @@ _OLD_GENERATOR = "xla_cpu_use_fusion_emitters", False
 _WIDE_VECTORS = "xla_cpu_prefer_vector_width", 512
 # LLVM's further passes pay only on long arrays.
 QUICK_COMPILE: Options = _OLD_GENERATOR, ("xla_backend_optimization_level", 1)
+# How XLA says that it could not compile a program, as opposed to failing in it.
+_REFUSALS = "UNIMPLEMENTED", "INTERNAL: Failed to materialize symbols"
 
 
 def loop_options(n: int, largest_array: int) -> Options:
@@ -87,7 +90,7 @@ class _Program:
         try:
             return _on_one_set_of_devices(use, self.tuned, leaves)
         except jax.errors.JaxRuntimeError as error:
-            if self.tuned is self.plain or not str(error).startswith("UNIMPLEMENTED"):
+            if self.tuned is self.plain or not str(error).startswith(_REFUSALS):
                 raise
         self.tuned = self.plain
         return _on_one_set_of_devices(use, self.plain, leaves)
@@ -128,10 +131,10 @@ def compiled(
     @functools.wraps(function)
     def call(*args: P.args, **_: P.kwargs) -> R:
         leaves, structure = jax.tree.flatten(args)
-        if jax.config.jax_disable_jit:
-            return function(*structure.unflatten(map(jnp.asarray, leaves)), **{})
+        if is_on("jax_disable_jit"):
+            return function(*jax.tree.map(jnp.asarray, args), **{})
         if is_traced(leaves) or is_under_jit():  # the options are then the caller's
-            make = _Program if has_own_rules(args) else _program
+            make = _Program if may_use_rules(args) else _program
             plain = make(function, structure, options).plain
             return _on_one_set_of_devices(_call, plain, leaves)
         program = _program(function, structure, options)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 
+from jzo._flags import is_on
 from jzo._pytree import is_key
 
 set_xla_metadata: Callable | None
@@ -45,7 +46,7 @@ def computed_once(produce: Callable[[], Array]) -> Array:
     Fusion does not cross a conditional, and the barrier hides that this one always
     takes the same branch. Other platforms get the plain computation.
     """
-    if jax.config.jax_disable_jit:
+    if is_on("jax_disable_jit"):
         return produce()
     produce = jax.jit(produce, inline=True)  # traced once for its three uses
 
@@ -95,6 +96,11 @@ def whole_loops(enabled: bool) -> Iterator[None]:
         _whole_loops.reset(token)
 
 
+def _fits_a_kernel(array: Array) -> bool:
+    """A kernel must read each input, and cannot fetch a shard from another device."""
+    return array.size > 0 and jax.typeof(array).sharding.mesh.size <= 1
+
+
 def _first_number(array: Array) -> Array:
     if is_key(array):
         array = jax.random.key_data(array)
@@ -118,7 +124,7 @@ def as_one_kernel(loop: Callable[[], tuple[Any, Array]]) -> tuple[Any, Array]:
         results = jax.core.eval_jaxpr(traced.jaxpr, inputs)
         return jax.tree.unflatten(jax.tree.structure(like), results)
 
-    if not _is_small_and_simple(traced.jaxpr) or not all(map(jnp.size, inputs)):
+    if not _is_small_and_simple(traced.jaxpr) or not all(map(_fits_a_kernel, inputs)):
         return plain()
 
     @jax.jit
@@ -131,8 +137,6 @@ def as_one_kernel(loop: Callable[[], tuple[Any, Array]]) -> tuple[Any, Array]:
 
     def marked() -> tuple[Any, Array]:
         rest, counts = kernel(inputs)
-        return rest, mark(
-            counts, xla_cpu_small_call="true", inlineable="false"
-        )
+        return rest, mark(counts, xla_cpu_small_call="true", inlineable="false")
 
     return lax.platform_dependent(cpu=marked, default=plain)

@@ -62,6 +62,12 @@ class Layout:
         wide = any(variable.dtype == np.float64 for variable in self.variables)
         return np.dtype(np.float64 if wide else np.float32)
 
+    @property
+    def held(self) -> PyTree:
+        """The `frozen` that gives this layout."""
+        marks = (not isinstance(leaf, Variable) for leaf in self.leaves)
+        return self.structure.unflatten(marks)
+
     def flatten(self, tree: PyTree, xp: Any = jnp) -> tuple[Numeric, tuple]:
         """The variables as one vector, and the fixed arrays."""
         pairs = list(zip(self.leaves, self.structure.flatten_up_to(tree), strict=True))
@@ -103,7 +109,8 @@ class Layout:
         return self.structure.unflatten(map(rebuild, self.leaves))
 
     def unflatten(self, flat: Numeric, fixed: tuple, *, widen: bool = False) -> PyTree:
-        return self.assembled(self.split(flat), fixed, widen=widen)
+        with jax.transfer_guard("allow"):  # outside jit, a slice sends its bounds
+            return self.assembled(self.split(flat), fixed, widen=widen)
 
     def unflatten_rows(self, rows: np.ndarray, fixed: tuple) -> list[PyTree]:
         """A widened tree for each row, with the slicing done once for all."""

@@ -12,7 +12,8 @@ from jzo import _checks
 from jzo._front_end import front_end
 from jzo._host.dialogue import in_float64
 from jzo._host.engine import HostEngine
-from jzo._problem import Problem, blackbox_of, staged
+from jzo._placement import outside_any_mesh
+from jzo._problem import Problem, blackbox_of, staged, without_geometry
 from jzo._pytree import Numeric, PyTree, is_traced
 from jzo._run import ending, snapshot
 from jzo._run.checkpoint import Store
@@ -149,8 +150,10 @@ def open_engine(
     arguments = problem, solver, x0, key, max_evals, max_iters, tol
     blackbox = blackbox_of(problem)
     if blackbox is None:
-        task, run = prepare(*arguments)
-        problem = staged(problem, run.state.layout, run.state.fixed)
+        with contextlib.nullcontext() if mesh is None else outside_any_mesh():
+            task, run = prepare(*arguments)
+            problem = without_geometry(problem)
+            problem = staged(problem, run.state.layout, run.state.fixed)
         yield CompiledEngine(task, problem, mesh), run
         return
     if mesh is not None:

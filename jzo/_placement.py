@@ -1,13 +1,14 @@
 """Which devices a run takes place on."""
 
+import contextlib
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jzo._pytree import PyTree
+from jzo._pytree import PyTree, is_key
 
 
 def _is_placed(leaf: Any) -> bool:
@@ -23,7 +24,7 @@ def beside(tree: PyTree, value: Any) -> Any:
 
 
 def together(leaves: list) -> list:
-    """Moves arrays to the devices of the widest, or else the largest, that is placed."""
+    """Moves the placed arrays to the devices of the widest, or else the largest."""
     placed = list(filter(_is_placed, leaves))
     if not placed:
         return leaves
@@ -35,6 +36,20 @@ def together(leaves: list) -> list:
         return _is_placed(leaf) and leaf.sharding.device_set != home.device_set
 
     return [jax.device_put(leaf, home) if is_away(leaf) else leaf for leaf in leaves]
+
+
+def unplaced(tree: PyTree) -> PyTree:
+    """The tree, with the arrays that were tied to devices free to go anywhere."""
+
+    def freed(leaf: Any) -> Any:
+        if not _is_placed(leaf):
+            return leaf
+        if is_key(leaf):
+            words = jax.device_get(jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+        return jax.device_get(leaf)
+
+    return jax.tree.map(freed, tree)
 
 
 def with_auto_axes(tree: PyTree) -> PyTree:
@@ -55,6 +70,11 @@ def with_auto_axes(tree: PyTree) -> PyTree:
 
     is_in_context = not jax.sharding.get_abstract_mesh().empty
     return tree if is_in_context else jax.tree.map(relaxed, tree)
+
+
+def outside_any_mesh() -> contextlib.AbstractContextManager:
+    """For tracing what will run inside a `shard_map`, where all arrays are whole."""
+    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
 
 
 def whole_rows(table: Any, rows: Array) -> Array:

@@ -91,10 +91,10 @@ class Problem:
             len(args),
             required=sample is not None or data is not None,
         )
-        self._fun = Opaque(fun) if on_host else user_function(fun)
-        self._args = Opaque(args) if on_host else with_auto_axes(shield(args))
-        self._sample = None if sample is None else user_function(sample)
-        self._data = None if data is None else with_auto_axes(_checked_data(data))
+        self._fun: Any = Opaque(fun) if on_host else user_function(fun)
+        self._args = Opaque(args) if on_host else shield(args)
+        self._sample: Any = None if sample is None else user_function(sample)
+        self._data = None if data is None else _checked_data(data)
         self._constraint = (
             None if constraint is None else as_set("constraint", constraint)
         )
@@ -192,9 +192,10 @@ def staged(problem: Problem, layout: Layout, fixed: tuple) -> Problem:
     """The problem with `fun` and `sample` as they are now, fit for a cached program."""
     if not isinstance(problem._fun, UserFunction):
         return problem
-    problem = with_staged_sample(problem)
+    problem = with_staged_sample(with_auto_axes(problem))
+    fun: Any = problem._fun
     parts = [jax.ShapeDtypeStruct(one.shape, layout.dtype) for one in layout.variables]
-    problem._fun = problem._fun.staged(
+    problem._fun = fun.staged(
         functools.partial(_value_at_parts, layout, problem._is_random),
         parts,
         tuple(map(jax.typeof, fixed)),
@@ -202,7 +203,9 @@ def staged(problem: Problem, layout: Layout, fixed: tuple) -> Problem:
         args=problem._args,
         is_pure=True,
     )
-    problem._args = problem._frozen = None
+    problem._args = None
+    if problem._frozen is not None:  # it may be a function too
+        problem._frozen = _Mask(layout.held)
     return problem
 
 

@@ -41,6 +41,9 @@ class Opaque:
         except TypeError:
             self._identity = (type(value), id(value))
 
+    def __reduce__(self) -> tuple:
+        return type(self), (self.value,)
+
     def __hash__(self) -> int:
         return hash(self._identity)
 

@@ -81,5 +81,5 @@ def _check_names(names: list[str], num_args: int, is_random: bool, form: str) ->
         warnings.warn(
             f"fun's parameter `{names[seeds[-1]]}` has a default, so it gets no seed "
             f"or key. If fun is random, write it with no default: {form}.",
-            stacklevel=5,
+            stacklevel=7,
         )

@@ -1,3 +1,5 @@
+import contextlib
+import functools
 import gc
 import os
 
@@ -42,6 +44,37 @@ def optimised():
     jax.config.update(UNOPTIMISED, False)
     yield
     jax.config.update(UNOPTIMISED, True)
+
+
+@pytest.fixture
+def as_shipped(optimised, monkeypatch):
+    """Undoes the shortcuts above, and takes no program that was compiled with them."""
+    monkeypatch.setattr(_compile, "_usable", _usable)
+    monkeypatch.setattr(_compile, "_program", functools.cache(_compile._Program))
+
+
+@pytest.fixture
+def strict():
+    """JAX's checks for implicit promotion and for a key that is used twice."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.numpy_dtype_promotion("strict"))
+        stack.enter_context(jax.numpy_rank_promotion("raise"))
+        stack.enter_context(jax.debug_key_reuse(True))
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever XLA compiles something."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.fixture

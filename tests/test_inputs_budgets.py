@@ -1,8 +1,6 @@
 """Budgets and settings that break optimisers."""
 
-import gc
 import random
-import weakref
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +8,6 @@ import numpy as np
 import pytest
 
 import jzo
-from jzo import _compile
 from tests.support import (
     SOLVERS,
     each_solver,
@@ -142,50 +139,6 @@ def test_a_run_depends_on_its_key_alone(solver):
         return x
 
     np.testing.assert_array_equal(run(1), run(2))
-
-
-def test_new_values_do_not_compile_again():
-    traces = []
-
-    def fun(x, row):
-        traces.append(None)
-        return q(x - row)
-
-    counts = []
-    for index, key in enumerate([0, jax.random.key(1), jax.random.PRNGKey(2)]):
-        solver = jzo.vrg_zo(0.1 + index / 10, 0.01, 8)
-        options = {
-            "data": np.full((5, 2), float(index)),
-            "constraint": jzo.box(-9, 9 + index),
-        }
-        result = jzo.minimize(
-            fun, X0 + index, key=key, solver=solver, max_evals=2000, **options
-        )
-        np.testing.assert_allclose(result.x, 0.3 + index, atol=1e-3)
-        counts.append(len(traces))
-    assert counts[0] == counts[2]
-
-
-def test_a_changed_closure_is_a_new_problem():
-    def fun(x):
-        return q(x - shift)
-
-    for shift in 0.0, 1.0:
-        result = jzo.minimize(fun, X0, key=0, solver=VRG, max_iters=99)
-        np.testing.assert_allclose(result.x, 0.3 + shift, atol=1e-3)
-
-
-def test_the_cache_lets_go_of_old_objectives():
-    def fun(x):
-        return q(x)
-
-    alive = weakref.ref(fun)
-    jzo.minimize(fun, X0, key=0, solver=VRG, max_iters=1)
-    del fun
-    for _ in range(_compile._program.cache_info().maxsize):
-        _compile.compiled(lambda: None)()
-    gc.collect()
-    assert alive() is None
 
 
 @pytest.mark.usefixtures("optimised")

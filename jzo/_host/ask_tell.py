@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jzo._front_end import front_end
 from jzo._host.blackbox import blackbox
 from jzo._host.dialogue import Dialogue, in_float64
 from jzo._host.engine import as_value
@@ -61,6 +62,7 @@ class AskTell:
         [1. 1.]
     """
 
+    @front_end
     def __init__(
         self,
         x0: PyTree,

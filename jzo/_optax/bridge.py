@@ -32,6 +32,16 @@ def _is_module(params: PyTree) -> bool:
     return not all(is_array(leaf) or is_number(leaf) for leaf in leaves)
 
 
+def is_placeholder(params: PyTree) -> bool:
+    """`optax.tree_map_params` calls `init` with a tree that has no leaves."""
+    return params is not None and not jax.tree.leaves(params, is_leaf=_is_masked)
+
+
+def donatable(state: PyTree) -> PyTree:
+    """Gives each leaf a buffer of its own, since none can be donated twice."""
+    return jax.tree.map(jnp.array, state)
+
+
 def layout_of_params(
     name: str, params: PyTree, frozen: Any, *, needs_all: bool = True
 ) -> Layout:

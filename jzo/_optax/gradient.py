@@ -12,8 +12,15 @@ from jax import Array
 
 from jzo import _checks
 from jzo._estimator import Estimate
+from jzo._front_end import front_end
 from jzo._layout import Layout
-from jzo._optax.bridge import as_updates, layout_of_params, objective_of
+from jzo._optax.bridge import (
+    as_updates,
+    donatable,
+    is_placeholder,
+    layout_of_params,
+    objective_of,
+)
 from jzo._problem import Problem, draw_samples, evaluate, require_traceable, sample_size
 from jzo._pytree import Numeric, PyTree, lists_to_arrays
 from jzo._sampling.counter import root_key
@@ -71,6 +78,7 @@ class GradientState(NamedTuple):
     value: Array
 
 
+@front_end
 def zo_gradient(
     smoothing: Setting,
     batch_size: Setting,
@@ -110,11 +118,15 @@ def zo_gradient(
     estimator = _estimator(smoothing, batch_size, directions, share_sample, chunk_size)
     root = root_key(key)
 
+    @front_end
     def init(params: PyTree) -> GradientState:
-        dtype = layout_of_params("zo_gradient", params, None).dtype
-        zero = jnp.zeros((), np.int32)
-        return GradientState(jnp.asarray(root), zero, zero, jnp.zeros((), dtype))
+        dtype = np.dtype(np.float32)
+        if not is_placeholder(params):
+            dtype = layout_of_params("zo_gradient", params, None).dtype
+        zero: Numeric = np.int32(0)
+        return donatable(GradientState(root, zero, zero, jnp.zeros((), dtype)))
 
+    @front_end
     def update(
         updates: PyTree,
         state: GradientState,
@@ -179,6 +191,7 @@ def value_and_grad(
     batch_size = _checks.count("batch_size", batch_size)
     estimator = _estimator(smoothing, batch_size, directions, share_sample, chunk_size)
 
+    @front_end
     def estimate(x: PyTree, key: Any, *args: Any, **kwargs: Any) -> tuple[Any, PyTree]:
         named = functools.partial(fun, **kwargs)
         is_random = takes_sample(named, len(args), required=sample is not None)

@@ -9,7 +9,15 @@ import optax
 from jax import Array
 
 from jzo import _checks, _lbfgs
-from jzo._optax.bridge import as_updates, bound_value_fn, layout_of_params
+from jzo._front_end import front_end
+from jzo._layout import layout_of
+from jzo._optax.bridge import (
+    as_updates,
+    bound_value_fn,
+    donatable,
+    is_placeholder,
+    layout_of_params,
+)
 from jzo._pytree import Numeric, PyTree, is_traced
 
 _NAME = "scale_by_damped_lbfgs"
@@ -66,13 +74,15 @@ def scale_by_damped_lbfgs(
         # Under optax.masked, this transformation can do without the hidden leaves.
         return layout_of_params(_NAME, params, frozen, needs_all=False)
 
+    @front_end
     def init(params: PyTree) -> LbfgsState:
-        layout = layout_at(params)
+        layout = layout_of(0.0) if is_placeholder(params) else layout_at(params)
         size = _checks.count("memory_size", memory_size)
         zeros = jnp.zeros(layout.size, layout.dtype)
         memory = _lbfgs.empty_memory(size, layout.size, layout.dtype)
-        return LbfgsState(memory, zeros, zeros, jnp.array(False))
+        return donatable(LbfgsState(memory, zeros, zeros, jnp.array(False)))
 
+    @front_end
     def update(
         updates: PyTree,
         state: LbfgsState,

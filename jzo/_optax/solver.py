@@ -10,8 +10,15 @@ import optax
 from jax import Array
 
 from jzo._budget import make_budget, read_limit
+from jzo._front_end import front_end
 from jzo._layout import Layout
-from jzo._optax.bridge import as_updates, layout_of_params, objective_of
+from jzo._optax.bridge import (
+    as_updates,
+    donatable,
+    is_placeholder,
+    layout_of_params,
+    objective_of,
+)
 from jzo._problem import Problem, space_of
 from jzo._pytree import PyTree, is_traced, named_leaves, with_leaves
 from jzo._run.status import MESSAGES, Status
@@ -66,6 +73,7 @@ def _landing_inside(
     return jax.tree.map(nudged, updates, pulls)
 
 
+@front_end
 def as_optax(
     solver: Solver,
     *,
@@ -122,12 +130,16 @@ def as_optax(
         blank = blank_state(layout, point, fixed, root, budget, sampler)
         return space_of(region, layout, fixed, solver.keeps_feasible), blank
 
+    @front_end
     def init(params: PyTree) -> SolverState:
+        if is_placeholder(params):  # which fields there are depends on the parameters
+            return SolverState(jnp.zeros(()), jnp.zeros(()))  # type: ignore[arg-type]
         state, is_empty = first_state(solver, *at(params))
         if not is_traced(is_empty) and is_empty:
             raise ValueError(MESSAGES[Status.EMPTY_SET])
-        return SolverState(jnp.zeros((), state.point.dtype), _carried(state))
+        return donatable(SolverState(jnp.zeros((), state.point.dtype), _carried(state)))
 
+    @front_end
     def update(
         updates: PyTree,
         state: SolverState,

@@ -32,5 +32,7 @@ def _checked(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         _require(is_defined)
         return x, change
     like = jax.ShapeDtypeStruct((), bool)
-    is_defined = jax.pure_callback(_require, like, is_defined, vmap_method="expand_dims")
+    is_defined = jax.pure_callback(
+        _require, like, is_defined, vmap_method="expand_dims"
+    )
     return x, jnp.where(is_defined, change, np.nan)  # an unused callback is dropped

@@ -6,12 +6,13 @@ from typing import Any
 import jax
 from jax import Array
 
+from jzo._flags import is_on
 from jzo._pytree import is_key
 
 
 def with_fresh_keys(function: Callable[..., Array], *args: Any) -> Array:
     """`function(*args)`, on a clone of each key that it gets or closes over."""
-    if not jax.config.jax_debug_key_reuse:
+    if not is_on("jax_debug_key_reuse"):
         return function(*args)
     closed = jax.make_jaxpr(lambda: function(*args))()
     inputs = [jax.random.clone(one) if is_key(one) else one for one in closed.consts]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jzo import _checks
+from jzo._flags import is_on
 from jzo._linalg import power_of_two_below
 from jzo._pytree import Numeric
 from jzo._sampling import directions
@@ -83,7 +84,7 @@ class Sampler:
 
     def block_length(self, sample_size: int) -> int:
         """How many iterations to draw for at once, to spread the cost of dispatch."""
-        if not self.is_single_chunk or self.is_frugal or jax.config.jax_disable_jit:
+        if not self.is_single_chunk or self.is_frugal or is_on("jax_disable_jit"):
             return 1
         rows = directions.rows_drawn(self.kind, self.chunk, self.n)
         numbers = rows * self.n + self.chunk * sample_size

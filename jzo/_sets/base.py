@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jzo._checks import UNTRACEABLE
 from jzo._compile import compiled
+from jzo._front_end import front_end
 from jzo._layout import Layout, is_scalar, read_start
 from jzo._pytree import (
     Node,
@@ -33,6 +34,7 @@ class ConvexSet(Node):
 
     may_be_empty: ClassVar[bool] = False  # if so, `misses` tells
 
+    @front_end
     def __call__(self, x: PyTree) -> PyTree:
         """The nearest point of the set."""
         layout, flat, fixed = read_start(x)

@@ -10,6 +10,7 @@ from jax import Array
 from jzo._budget import Budget, make_budget, read_limit
 from jzo._compile import Options, compiled
 from jzo._estimator import Oracle
+from jzo._front_end import front_end
 from jzo._layout import Layout, read_start
 from jzo._problem import (
     Problem,
@@ -94,6 +95,7 @@ class Solver(Node):
     keeps_start: ClassVar[bool] = False  # the start replaces an answer that is worse
     values_new_point: ClassVar[bool] = False  # `info.value` is F at the new `state.x`
 
+    @front_end
     def init(
         self,
         problem: Problem,
@@ -111,6 +113,7 @@ class Solver(Node):
         limits = read_limit("max_evals", max_evals), read_limit("max_iters", max_iters)
         return begin(with_staged_schedules(self), problem, x0, key, *limits)[1]
 
+    @front_end
     def update(self, problem: Problem, state: Any) -> tuple[Any, Info]:
         """One iteration: the new state, and what was seen on the way."""
         _check_problem(problem)

@@ -23,13 +23,13 @@ _CHAINED = {"add": lax.add, "sub": lax.add, "mul": lax.mul, "div": lax.mul}
 _SHIFTS = "shift_left", "shift_right_logical", "shift_right_arithmetic"
 
 
-def is_from_jax(traced: Any) -> bool:
-    """Whether JAX itself defines the function behind a jaxpr or a derivative rule."""
-    filename = getattr(getattr(traced, "debug_info", None), "func_filename", None)
+def _is_from_jax(jaxpr: Any) -> bool:
+    """Whether JAX itself defines the function behind a jaxpr."""
+    filename = getattr(jaxpr.debug_info, "func_filename", None)
     return (filename or "").startswith(_JAX_FOLDER)
 
 
-def _shapes_the_code(primitive: str, position: int, literal: Literal) -> bool:
+def _shapes_the_code(primitive: str, position: int, literal: Any) -> bool:
     """Whether XLA does something much cheaper for knowing this number."""
     if primitive == "pow":  # a product or a root
         return bool(np.isreal(literal.val)) and 2 * np.real(literal.val) % 1 == 0
@@ -77,7 +77,7 @@ class _Scope:
         return self._arrays[id(value)]
 
     def _lifted(self, atom: Any) -> Any:
-        if not isinstance(atom, Literal) or id(atom) in self._settled:
+        if isinstance(atom, Var) or id(atom) in self._settled:
             return atom
         dtype = atom.aval.dtype
         if dtype == jax.dtypes.float0 or dtype != jax.dtypes.canonicalize_dtype(dtype):
@@ -87,9 +87,11 @@ class _Scope:
     def _is_known(self, atom: Any) -> bool:
         return isinstance(atom, Literal) or atom in self._known
 
-    def _inline(self, closed: Any, operands: Sequence, is_settled: bool = False) -> list:
+    def _inline(
+        self, closed: Any, operands: Sequence, is_settled: bool = False
+    ) -> list:
         jaxpr = closed.jaxpr
-        is_settled = is_settled or is_from_jax(jaxpr)
+        is_settled = is_settled or _is_from_jax(jaxpr)
         names = dict(zip(jaxpr.invars, operands, strict=True))
         for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
             names[variable] = self._array(variable.aval, value)
@@ -132,7 +134,9 @@ class _Scope:
         return results
 
     def _applied(self, operation: Callable, *operands: Any) -> Var:
-        equation = _equation(operation, get_abstract_mesh(), *(a.aval for a in operands))
+        equation = _equation(
+            operation, get_abstract_mesh(), *(a.aval for a in operands)
+        )
         return self._emit(equation, list(operands))[0]
 
     def _folded(self, name: str, value: Any, number: Any) -> list | None:
@@ -171,15 +175,21 @@ class _Scope:
             inputs = [variable for scope in scopes for variable in scope.values]
             branches = tuple(
                 _closed(
-                    scope.jaxpr([v if v in scope.values else Var(v.aval) for v in inputs])
+                    scope.jaxpr(
+                        [v if v in scope.values else Var(v.aval) for v in inputs]
+                    )
                 )
                 for scope in scopes
             )
             values = [one for scope in scopes for one in self._handed_down(scope)]
-            return params | {"branches": branches}, [operands[0], *values, *operands[1:]]
+            return params | {"branches": branches}, [
+                operands[0],
+                *values,
+                *operands[1:],
+            ]
         start = 0
         for body, count in _BODIES.get(name, {}).items():
-            if count not in params or is_from_jax(params.get("jvp_jaxpr_fun")):
+            if count not in params:
                 break
             scope = _Scope(params[body])
             operands[start:start] = self._handed_down(scope)

@@ -9,7 +9,6 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jzo._pytree import Opaque, is_array, is_key, is_traced
-from jzo._staging.constants import is_from_jax
 
 _PLAIN = int, bool, str, bytes, type(None)
 _WITH_RULES = "custom_jvp_call", "custom_vjp_call"
@@ -32,13 +31,13 @@ class Fingerprint:
     Attributes:
         structure: its equations, and any values that they still hold.
         objects: the Python objects in it, such as callbacks, for `common_identity`.
-        has_own_rules: whether it has a custom derivative that JAX did not define.
-            These are traced only on demand, so `structure` does not cover them.
+        has_rules: whether it has custom derivatives. JAX traces those only on demand,
+            so `structure` does not cover them.
     """
 
     def __init__(self, jaxpr: Any) -> None:
         self.objects: list = []
-        self.has_own_rules = False
+        self.has_rules = False
         self.structure = self._of_jaxpr(jaxpr)
 
     def _of_jaxpr(self, jaxpr: Any) -> tuple:
@@ -72,10 +71,8 @@ class Fingerprint:
 
     def _of_params(self, primitive: str, params: dict) -> tuple:
         if primitive in _WITH_RULES:
-            rule = params.get("jvp_jaxpr_fun")
-            self.has_own_rules |= not is_from_jax(rule)
-            source = rule.debug_info.func_src_info if rule and is_from_jax(rule) else ""
-            return self._of(params["call_jaxpr"]), source
+            self.has_rules = True
+            return self._of(params["call_jaxpr"])
         return tuple((name, self._of(value)) for name, value in params.items())
 
     def _of(self, value: Any) -> Any:

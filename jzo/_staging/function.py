@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from jzo._flags import is_on
 from jzo._pytree import Node, Opaque, PyTree, is_array, is_traced, reveal, static
 from jzo._staging.staged import Staged, is_under_jit, stage
 
@@ -74,7 +75,7 @@ class UserFunction(Node):
         """
         leaves, structure = jax.tree.flatten((self.parts, args))
         flat = functools.partial(_called, call, structure)
-        if jax.config.jax_disable_jit or jax.sharding.get_abstract_mesh().manual_axes:
+        if is_on("jax_disable_jit") or jax.sharding.get_abstract_mesh().manual_axes:
             # It should see values, or types that only the real call has. As `flat`
             # is a new object, no old program is taken for it.
             return _Bound(Opaque(flat), leaves)

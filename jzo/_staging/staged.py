@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jzo._flags import is_on
 from jzo._pytree import Node, PyTree, is_traced, static
 from jzo._staging.constants import with_constants_as_inputs
 from jzo._staging.fingerprint import Fingerprint, common_identity, content
@@ -26,14 +27,14 @@ class Program:
 
     Attributes:
         results: the structure of what it returns.
-        has_own_rules: as in `Fingerprint`.
+        has_rules: as in `Fingerprint`.
         recipe: stages its function again.
     """
 
     fingerprint: tuple
     results: Any
     in_x64: bool
-    has_own_rules: bool
+    has_rules: bool
     jaxpr: Any = dataclasses.field(compare=False)
     recipe: Any = dataclasses.field(compare=False)
 
@@ -153,13 +154,13 @@ def stage(function: Callable, types: tuple, is_pure: bool = False) -> Staged:
             raise TypeError(_IMPURE)
         if found.objects:
             objects = common_identity(found.objects, Fingerprint(again).objects)
-    in_x64 = bool(jax.config.jax_enable_x64)
+    in_x64 = is_on("jax_enable_x64")
     recipe = functools.partial(_staged_in, in_x64, function, types)
     program = Program(
         (found.structure, objects),
         jax.tree.structure(results),
         in_x64,
-        found.has_own_rules,
+        found.has_rules,
         jaxpr,
         None if is_traced(values) else recipe,  # a cache must not keep a tracer
     )
@@ -171,7 +172,22 @@ def _staged_in(x64: bool, function: Callable, types: tuple) -> Staged:
         return stage(function, types)
 
 
-def has_own_rules(tree: PyTree) -> bool:
-    """Whether two such trees may be equal, and yet differ in their derivatives."""
+def may_use_rules(tree: PyTree) -> bool:
+    """Whether derivatives may be taken by rules that no fingerprint covers."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Staged))
-    return any(isinstance(one, Staged) and one.program.has_own_rules for one in nodes)
+    if not any(isinstance(one, Staged) and one.program.has_rules for one in nodes):
+        return False
+    return is_under_jit() or _is_differentiated(jax.tree.leaves(tree))
+
+
+def _is_differentiated(leaves: list) -> bool:
+    calls: list = []
+    probe = jax.custom_jvp(lambda *leaves: jnp.zeros(()))
+
+    @probe.defjvp
+    def rule(primals: tuple, tangents: tuple) -> tuple:
+        calls.append(None)
+        return jnp.zeros(()), jnp.zeros(())
+
+    probe(*filter(is_traced, leaves))
+    return bool(calls)

@@ -4,10 +4,14 @@ import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jzo import _checks
 from jzo._pytree import Opaque, is_array, is_number
+from jzo._settings import BatchRule
+from jzo._solvers.base import Solver
+from jzo._staging.fingerprint import content
 
 
 def listed_settings(settings: Any) -> list[dict[str, Any]]:
@@ -52,30 +56,74 @@ def listed_seeds(seeds: Any) -> list[int]:
     return [_checks.count("Each seed", seed, minimum=0) for seed in seeds]
 
 
+class Outline(NamedTuple):
+    """What the solvers of one program have in common.
+
+    Attributes:
+        pinned: by position, the leaves that are needed before tracing, to plan chunks.
+    """
+
+    structure: Any
+    pinned: tuple[tuple[int, Any], ...]
+
+    def solver(self, leaves: dict[int, Any]) -> Solver:
+        leaves = leaves | {at: leaf.value for at, leaf in self.pinned}
+        return self.structure.unflatten(leaves[at] for at in range(len(leaves)))
+
+
 class Group(NamedTuple):
-    """Settings that differ only in real numbers, which one program can trace."""
+    """Solvers that differ only in numbers, which one program can trace.
+
+    Attributes:
+        shared, varied: the other leaves by position. The latter have a row a solver.
+    """
 
     indices: list[int]
-    fixed: tuple[tuple[str, Opaque], ...]
-    traced: dict[str, np.ndarray]
+    outline: Outline
+    shared: dict[int, Any]
+    varied: dict[int, np.ndarray]
 
 
-def groups_of(rows: list[dict[str, Any]]) -> list[Group]:
+class _Pinned(Opaque):
+    def __init__(self, value: Any) -> None:
+        super().__init__(content(value))
+        self.value = value
+
+
+def groups_of(rows: list[dict[str, Any]], solvers: list[Solver]) -> list[Group]:
+    """`solvers` are those of `rows`, with their schedules staged."""
+
     def is_real(name: str) -> bool:
         values = [row.get(name) for row in rows]
         has_float = any(isinstance(value, float) for value in values)
-        return all(map(is_number, values)) and has_float and len(set(values)) > 1
+        return has_float and all(map(is_number, values))
 
     real = list(filter(is_real, rows[0]))
     members: dict[tuple, list[int]] = {}
-    for index, row in enumerate(rows):
+    for index, (row, solver) in enumerate(zip(rows, solvers, strict=True)):
+        # A whole number is often a size, and a program of its own can fit that.
         fixed = tuple((name, Opaque(row[name])) for name in sorted(row.keys() - real))
-        members.setdefault(fixed, []).append(index)
-    return [
-        Group(
-            indices,
-            fixed,
-            {name: np.array([rows[i][name] for i in indices], float) for name in real},
-        )
-        for fixed, indices in members.items()
-    ]
+        leaves, structure = jax.tree.flatten(solver)
+        kind = fixed, structure, tuple(map(jax.typeof, leaves))
+        members.setdefault(kind, []).append(index)
+    return [_group(indices, solvers) for indices in members.values()]
+
+
+def _group(indices: list[int], solvers: list[Solver]) -> Group:
+    def is_rule(node: Any) -> bool:
+        return isinstance(node, BatchRule)
+
+    first = solvers[indices[0]]
+    parts = jax.tree.leaves(first, is_leaf=is_rule)
+    in_rule = [is_rule(part) for part in parts for _ in jax.tree.leaves(part)]
+    columns = zip(*(jax.tree.leaves(solvers[index]) for index in indices), strict=True)
+    pinned, shared, varied = [], {}, {}
+    for at, column in enumerate(columns):
+        if len(set(map(content, column))) > 1:
+            varied[at] = np.stack(column)
+        elif in_rule[at]:
+            pinned.append((at, _Pinned(column[0])))
+        else:
+            shared[at] = column[0]
+    outline = Outline(jax.tree.structure(first), tuple(pinned))
+    return Group(indices, outline, shared, varied)

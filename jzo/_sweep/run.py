@@ -10,16 +10,20 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jzo import _checks
-from jzo._closure import shield_function
 from jzo._compile import Options, bytes_needed, compiled
+from jzo._front_end import front_end
 from jzo._layout import read_start
-from jzo._problem import Problem, frozen_of, require_traceable
-from jzo._pytree import Numeric, Opaque, PyTree, is_traced, reveal
+from jzo._placement import replicated, unplaced
+from jzo._problem import Problem, frozen_of, require_traceable, staged
+from jzo._pytree import Numeric, Opaque, PyTree, is_traced
 from jzo._run.driver import Driver
 from jzo._run.loop import CompiledEngine
 from jzo._run.task import prepare, read_budget
 from jzo._sampling.counter import key_words
+from jzo._sets.base import with_staged_projections
+from jzo._settings import with_staged_schedules
 from jzo._solvers.base import Solver, check_solver
+from jzo._staging.staged import is_under_jit
 from jzo._sweep.grid import Group, groups_of, listed_seeds, listed_settings
 from jzo._sweep.result import Sweep
 from jzo._traced import Objective
@@ -35,15 +39,16 @@ _FIELDS = (
     "initial_fun",
 )
 
+_UNDER_A_TRANSFORMATION = "sweep cannot be used under jit or vmap: it compiles itself."
 
-def _piece(plan: Opaque, factory: Any, shared: tuple, lanes: tuple) -> tuple:
-    """`lanes` holds each run's traced settings and key."""
-    layout, fixed_settings, limits, mesh = plan.value
+
+def _piece(plan: Opaque, shared: tuple, lanes: tuple) -> tuple:
+    """`lanes` holds the leaves in which the solvers differ, and each run's key."""
+    layout, outline, limits, mesh = plan.value
 
     def one(shared: tuple, lane: tuple) -> tuple:
-        (problem, point, fixed, tol), (settings, key) = shared, lane
-        settings |= {name: value.value for name, value in fixed_settings}
-        solver, x0 = reveal(factory)(**settings), layout.unflatten(point, fixed)
+        (problem, point, fixed, tol, same), (varied, key) = shared, lane
+        solver, x0 = outline.solver(same | varied), layout.unflatten(point, fixed)
         task, run = prepare(problem, solver, x0, key, limits[0], limits[1], tol)
         result = Driver(CompiledEngine(task, problem), run, limits).finish()
         return tuple(getattr(result, name) for name in _FIELDS)
@@ -61,8 +66,8 @@ def _piece(plan: Opaque, factory: Any, shared: tuple, lanes: tuple) -> tuple:
     return many(shared, lanes)
 
 
-def _options(plan: Opaque, factory: Any, shared: tuple, lanes: tuple) -> Options:
-    problem, _, fixed, _ = shared
+def _options(plan: Opaque, shared: tuple, lanes: tuple) -> Options:
+    problem, _, fixed, *_ = shared
     return Objective(problem, fixed, plan.value[0]).options()
 
 
@@ -100,10 +105,11 @@ def _in_pieces(
 
 
 def _lanes(group: Group, seeds: list[int]) -> tuple:
-    settings = {name: np.repeat(row, len(seeds)) for name, row in group.traced.items()}
-    return settings, np.array([key_words(seed) for seed in seeds] * len(group.indices))
+    varied = {at: np.repeat(rows, len(seeds), 0) for at, rows in group.varied.items()}
+    return varied, np.array([key_words(seed) for seed in seeds] * len(group.indices))
 
 
+@front_end
 def sweep(
     fun: Callable,
     x0: PyTree,
@@ -132,8 +138,8 @@ def sweep(
     Args:
         solver: a function from a setting's values to a solver, such as `jzo.vrg_zo`.
         settings: a dict of lists, for all their combinations, or a list of dicts.
-            Floats are traced and share one program. Each combination of other values,
-            such as whole batch sizes or kinds of direction, compiles its own.
+            Settings that differ only in floats share one program. Each combination of
+            other values, such as batch sizes or kinds of direction, runs on its own.
         seeds: how many, or a list of ints. Every setting gets the same ones.
         devices: those to share the runs among. By default, all of this process's.
         piece_size: the most runs at a time. By default, as many as fit in memory.
@@ -172,29 +178,36 @@ def sweep(
         )
     rows, seeds = listed_settings(settings), listed_seeds(seeds)
     limits = read_budget(max_evals, max_iters)
-    if is_traced((problem, x0, rows)):
-        raise TypeError("sweep cannot be used under jit or vmap: it compiles itself.")
-    # Errors that need values, not tracers, come before any compiling of the sweep.
-    solvers = [check_solver(solver(**row)) for row in rows]
-    prepare(problem, solvers[0], x0, 0, *limits, tol)
+    if is_under_jit() or is_traced((problem, x0, rows)):
+        raise TypeError(_UNDER_A_TRANSFORMATION)
     piece_size = None if piece_size is None else _checks.count("piece_size", piece_size)
     devices = list(jax.local_devices() if devices is None else devices)
+    mesh = Mesh(np.array(devices), ("runs",))
 
-    layout, point, fixed = read_start(x0, frozen_of(problem))
-    mesh, groups = Mesh(np.array(devices), ("runs",)), groups_of(rows)
-    parts = [
-        _in_pieces(
-            (
-                Opaque((layout, group.fixed, limits, mesh)),
-                shield_function(solver),
-                (problem, point, fixed, tol),
-            ),
-            _lanes(group, seeds),
-            devices,
-            piece_size,
-        )
-        for group in groups
-    ]
+    # A sweep has a mesh of its own, and is too large to run uncompiled.
+    with jax.set_mesh(None), jax.disable_jit(False):
+        problem, x0 = unplaced((problem, x0))
+        solvers = [with_staged_schedules(check_solver(solver(**row))) for row in rows]
+        # Errors that need values, not tracers, come before any compiling of the sweep.
+        prepare(problem, solvers[0], x0, 0, *limits, tol)
+        layout, point, fixed = read_start(x0, frozen_of(problem))
+        problem = with_staged_projections(staged(problem, layout, fixed), layout, fixed)
+        if is_traced((problem, solvers)):
+            raise TypeError(_UNDER_A_TRANSFORMATION)
+        common = replicated((problem, point, fixed, tol), mesh)
+        groups = groups_of(rows, solvers)
+        parts = [
+            _in_pieces(
+                (
+                    Opaque((layout, group.outline, limits, mesh)),
+                    (*common, replicated(group.shared, mesh)),
+                ),
+                _lanes(group, seeds),
+                devices,
+                piece_size,
+            )
+            for group in groups
+        ]
     order = np.argsort([index for group in groups for index in group.indices])
 
     def arranged(*columns: np.ndarray) -> np.ndarray:
