@@ -117,16 +117,18 @@ def minimize(
             raise ValueError("checkpoint_every needs a folder: pass checkpoint= too.")
     callback_every = _checks.count("callback_every", callback_every)
 
-    with open_engine(
-        problem, solver, x0, key, max_evals, max_iters, tol, mesh
-    ) as opened:
-        engine, run = opened
+    with contextlib.ExitStack() as stack:
+        engine, run = stack.enter_context(
+            open_engine(problem, solver, x0, key, max_evals, max_iters, tol, mesh)
+        )
         if resume is not None:
             run = _resumed(resume, solver, run)
         store = None
         if checkpoint is not None:
             store = Store(checkpoint, solver.identity(), engine.is_shared)
-            run = run if is_traced(run) else store.load(engine.task, run)[0]
+            if not is_traced(run):
+                stack.enter_context(store.locked())
+                run = store.load(engine.task, run)[0]
         is_fresh = resume is None and store is None
         if not is_fresh and not is_traced(run):
             run = ending.reopened(engine.task, run)

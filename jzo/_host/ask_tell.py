@@ -15,13 +15,18 @@ from jzo._host.dialogue import Dialogue, in_float64
 from jzo._host.engine import as_value
 from jzo._problem import Problem
 from jzo._pytree import Numeric, PyTree
+from jzo._run import migration
 from jzo._run.checkpoint import Store
 from jzo._run.ending import reopened
 from jzo._run.result import Result
+from jzo._run.saves import FORMAT_VERSION
 from jzo._run.status import Status
 from jzo._run.task import prepare
 from jzo._solvers.auto import solver_or_default
 from jzo._solvers.base import Solver
+
+# Another AskTell holds the folder only while it loads or saves, so wait that long.
+_PATIENCE_SECONDS = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +55,8 @@ class AskTell:
     With `checkpoint`, the run is saved at every `tell`. An ask depends only on what
     was told before it, so a later process that makes an `AskTell` with the same
     arguments can `tell` the values for an ask that an earlier one gave out. The
-    object can also be pickled at any time.
+    object can also be pickled at any time. One that another has overtaken in the same
+    folder refuses to `tell`.
 
     Examples:
         >>> import jzo
@@ -90,22 +96,27 @@ class AskTell:
             problem, solver, x0, key, max_evals, max_iters, tol
         )
         self._store = None
-        told: list[np.ndarray] = []
-        if checkpoint is not None:
-            self._store = Store(checkpoint, solver.identity())
+        if checkpoint is None:
+            self._dialogue = Dialogue(task, run)
+            return
+        self._store = Store(checkpoint, solver.identity())
+        with self._store.locked(_PATIENCE_SECONDS):
             run, told = self._store.load(task, run)
             run = reopened(task, run)
+            self._store.save(run, tuple(told))
         self._dialogue = Dialogue(task, run, tuple(told))
-        self._save()
 
     def __getstate__(self) -> dict[str, Any]:
         # JAX arrays would lose float64 on the way back.
         dialogue = self._dialogue
         held = jax.device_get((dialogue.task, dialogue.run, dialogue.told))
-        return {"held": held, "store": self._store}
+        return {"held": held, "store": self._store, "format": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._dialogue, self._store = Dialogue(*state["held"]), state["store"]
+        (task, run, told), self._store = state["held"], state["store"]
+        if "format" not in state:
+            task, run = migration.from_pickle_1(task, run)
+        self._dialogue = Dialogue(task, run, told)
 
     @property
     def done(self) -> bool:
@@ -175,4 +186,5 @@ class AskTell:
 
     def _save(self) -> None:
         if self._store is not None:
-            self._store.save(self._dialogue.run, self._dialogue.told)
+            with self._store.locked(_PATIENCE_SECONDS):
+                self._store.save(self._dialogue.run, self._dialogue.told)

@@ -1,8 +1,6 @@
-"""Checkpoints on disk. docs/checkpoints.md describes the format."""
+"""The folder of a run's saves. docs/checkpoints.md describes the format."""
 
 import contextlib
-import hashlib
-import json
 import os
 import pathlib
 import re
@@ -14,98 +12,42 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jzo import _checks
 from jzo._pytree import named_leaves, with_leaves
-from jzo._run import migration, snapshot
+from jzo._run import lock, migration, saves, snapshot
 from jzo._run.snapshot import PENDING, Snapshot
 from jzo._run.task import Run, Task
 
-FORMAT_VERSION = 2
 _SAVE = re.compile(r"save-(\d{9,})")
 _SCRATCH = ".jzo-scratch"  # holds a save that is half written or half removed
-
-
-def _orbax() -> Any:
-    return _checks.optional_import("orbax.checkpoint", "checkpoint", "checkpoint=")
-
-
-def _checkpointer() -> Any:
-    """Orbax, acting for this process alone."""
-    ocp, me = _orbax(), jax.process_index()
-    alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
-    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
-    return contextlib.closing(ocp.Checkpointer(handler, multiprocessing_options=alone))
-
-
-def _digest(saved: Snapshot) -> str:
-    digest = hashlib.sha256(json.dumps([saved.solver, saved.variables]).encode())
-    for name, array in sorted(saved.arrays.items()):
-        digest.update(f"{name}{array.dtype}{array.shape}".encode() + array.tobytes())
-    return digest.hexdigest()
-
-
-def _sync(path: pathlib.Path) -> None:
-    if os.name == "posix":
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-
-
-def _write(path: pathlib.Path, saved: Snapshot) -> None:
-    path.mkdir(parents=True)
-    with _checkpointer() as checkpointer:
-        checkpointer.save(path / "arrays", saved.arrays)
-    manifest = {
-        "format_version": FORMAT_VERSION,
-        "solver": saved.solver,
-        "variables": saved.variables,
-        "sha256": _digest(saved),
-    }
-    (path / "manifest.json").write_text(json.dumps(manifest, indent=1) + "\n")
-    for entry in [*path.rglob("*"), path]:
-        _sync(entry)
-
-
-def _read(path: pathlib.Path) -> tuple[Snapshot, int]:
-    """A save as it was written, and its format version."""
-    try:
-        manifest = json.loads((path / "manifest.json").read_text())
-        version = manifest["format_version"]
-        if version <= FORMAT_VERSION:
-            with _checkpointer() as checkpointer:
-                arrays = checkpointer.restore(path / "arrays")
-            arrays = {name: np.asarray(array) for name, array in arrays.items()}
-            saved = Snapshot(manifest["solver"], manifest["variables"], arrays)
-            if _digest(saved) != manifest["sha256"]:
-                raise ValueError("its contents do not match their checksum")
-            return saved, version
-    except Exception as error:  # Orbax raises many kinds
-        raise ValueError(
-            f"The checkpoint {path} is damaged or unreadable ({str(error)[:200]}). It "
-            f"was left as it is. Restore it from a copy, or use another folder."
-        ) from error
-    raise ValueError(
-        f"The checkpoint {path} has format version {version}, newer than the "
-        f"{FORMAT_VERSION} that this jzo reads. It was left as it is. Upgrade jzo."
-    )
+# A Path turns gs://bucket into gs:/bucket. One letter is a Windows drive.
+_URL = re.compile(r"://|^[a-z][\w+.:-]+:[/\\]", re.IGNORECASE)
 
 
 class Store:
-    """The checkpoints of one run. If processes share it, the first one keeps them."""
+    """The checkpoints of one run. If processes share it, the first one keeps them.
+
+    `load` and `save` are for use inside `locked`.
+    """
+
+    _migrated: str | None = None  # the checksum of what an older format turned into
 
     def __init__(self, folder: Any, solver: str, is_shared: bool = False) -> None:
-        if not isinstance(folder, str | os.PathLike) or "://" in str(folder):
+        if not isinstance(folder, str | os.PathLike) or _URL.search(str(folder)):
             raise TypeError(
                 f"checkpoint must be the path of a local or mounted folder, but got "
-                f"{folder!r}."
+                f"{folder!r}. To save in a bucket, mount it and pass the mount's path."
             )
-        _orbax()
+        saves.orbax()
         self.folder = pathlib.Path(folder).expanduser().absolute()
         self.solver, self.is_shared = solver, is_shared
         self._keeps = not is_shared or jax.process_index() == 0
-        self._on_disk: str | None = None
+        self._on_disk: str | None = None  # the checksum of the save that was last seen
+
+    def locked(self, patience: float = 0) -> contextlib.AbstractContextManager:
+        """Keeps other runs out, or raises if one is still in after so many seconds."""
+        if not self._keeps:
+            return contextlib.nullcontext()
+        return lock.locked(self.folder, patience)
 
     def _saves(self) -> list[tuple[int, pathlib.Path]]:
         entries = self.folder.iterdir() if self.folder.is_dir() else ()
@@ -115,19 +57,19 @@ class Store:
     def load(self, task: Task, fresh: Run) -> tuple[Run, list[np.ndarray]]:
         """The saved run and the values told since, or `fresh` if there is none."""
         run, pending = fresh, []
-        if self._keeps and (saves := self._saves()):
-            path = saves[-1][1]
-            saved, version = _read(path)
-            source = f"The checkpoint {path}"
-            if version == 1:
+        if self._keeps and (found := self._saves()):
+            path = found[-1][1]
+            saved, manifest = saves.read(path)
+            source, is_old = f"The checkpoint {path}", manifest["format_version"] == 1
+            if is_old:
                 snapshot.check(saved, self.solver, fresh, source)
                 saved = migration.from_format_1(saved, task, fresh)
             run = snapshot.restore(saved, self.solver, fresh, source)
             names = sorted(name for name in saved.arrays if name.startswith(PENDING))
             pending = [saved.arrays[name] for name in names]
-            # An older format stays on disk until the run has something new to save.
-            is_old = version < FORMAT_VERSION
-            self._on_disk = _digest(self._snapshot(run, pending) if is_old else saved)
+            self._on_disk = manifest["sha256"]
+            if is_old:  # it stays on disk until the run has something new to save
+                self._migrated = saves.digest(self._snapshot(run, pending))
         if self.is_shared:
             mine = snapshot.take(self.solver, run)
             shared = multihost_utils.broadcast_one_to_all(mine.arrays)
@@ -145,16 +87,18 @@ class Store:
         if not self._keeps:
             return
         saved = self._snapshot(run, pending)
-        if (digest := _digest(saved)) == self._on_disk:
+        if (digest := saves.digest(saved)) in (self._on_disk, self._migrated):
             return
+        self._refuse_if_overtaken(digest)
         scratch = self.folder / _SCRATCH
         try:
             shutil.rmtree(scratch, ignore_errors=True)
             older = self._saves()
-            _write(scratch / "new", saved)
+            saves.write(scratch / "new", saved)
             number = older[-1][0] + 1 if older else 0
             (scratch / "new").rename(self.folder / f"save-{number:09d}")
-            _sync(self.folder)
+            self._on_disk, self._migrated = digest, None
+            saves.sync(self.folder)
             for _, path in older:
                 path.rename(scratch / path.name)
         except Exception as error:  # Orbax reports a full disk as a ValueError
@@ -165,4 +109,16 @@ class Store:
             ) from error
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
-        self._on_disk = digest
+
+    def _refuse_if_overtaken(self, digest: str) -> None:
+        """An `AskTell` holds no lock between calls, and some disks have no locks."""
+        try:
+            latest = saves.manifest_of(self._saves()[-1][1])["sha256"]
+        except (LookupError, OSError, ValueError):  # there is no save to lose
+            return
+        if latest not in (self._on_disk, digest):
+            raise RuntimeError(
+                f"Another run has saved to {self.folder} since this one last did. "
+                f"Nothing was saved or recorded. To go on from that save, call "
+                f"minimize again or make a new AskTell. Or use another folder."
+            )

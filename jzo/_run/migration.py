@@ -1,6 +1,7 @@
-"""Turns a checkpoint of an older format into one of the present format."""
+"""Turns a checkpoint or a pickle of an older format into the present one."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,8 +9,9 @@ import numpy as np
 from jzo._budget import UNLIMITED
 from jzo._compile import compiled
 from jzo._pytree import named_leaves
+from jzo._run.moments import Moments
 from jzo._run.snapshot import PENDING, Snapshot
-from jzo._run.task import Run, Task
+from jzo._run.task import FinalSamples, Run, Task, Watch, blank_assessment
 from jzo._solvers.base import Solver, State
 from jzo._space import Space
 
@@ -62,3 +64,31 @@ def _under_the_new_rule(old: Arrays, task: Task, fresh: Run) -> Arrays:
         needed = int(old["state.num_evals"]) + 2 * (int(old["state.batch_size"]) + 1)
         arrays["watch.least_budget"] = np.asarray(min(needed, UNLIMITED), np.int32)
     return arrays
+
+
+def from_pickle_1(task: Any, run: Any) -> tuple[Task, Run]:
+    """The parts of a pickled `AskTell`, which arrive with the fields of their time."""
+    if task.solver.name == "auto":
+        raise ValueError(
+            "This AskTell was pickled by a jzo in which auto had another rule. If it "
+            "had a checkpoint, make a new AskTell on that folder. If not, finish it "
+            "with the jzo that pickled it."
+        )
+    total = min(int(task.budget.max_evals) + int(task.final.most), UNLIMITED)
+    samples = FinalSamples(**vars(task.final), is_seeded=True)
+    old, zero = run.assessment, np.zeros_like(run.tol)
+    final = blank_assessment(old.point, run.start, old.num_iters, old.mean.dtype)
+    return task.replace(final=samples, max_evals=np.int32(total)), run.replace(
+        latest=run.latest.replace(is_flat=np.False_),
+        watch=Watch(
+            **vars(run.watch),
+            has_varied=run.state.num_iters > 0,
+            least_budget=np.int32(0),
+            first_error=zero,
+        ),
+        assessment=final.replace(
+            num_samples=old.num_evals,
+            num_evals=old.num_evals,
+            at_answer=Moments(old.num_finite, old.mean, old.squares),
+        ),
+    )

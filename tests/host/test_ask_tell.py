@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jzo
-from tests.support import EVERY_SOLVER, bumpy
+from tests.support import EVERY_SOLVER, ROOT, bumpy
 
 X0 = np.array([1.0, -1.0, 0.5])
 
@@ -79,3 +79,27 @@ def test_values_can_be_told_again_after_a_failed_save(tmp_path):
             run.tell(ask, values(ask))
     run.tell(ask, values(ask))
     np.testing.assert_array_equal(finished(run).x, finished(start()).x)
+
+
+def test_one_that_was_overtaken_in_its_folder_records_nothing(tmp_path):
+    behind, ahead = start(checkpoint=tmp_path), start(checkpoint=tmp_path)
+    for _ in range(2):
+        ahead.tell(ahead.ask(), values(ahead.ask()))
+    for run in behind, pickle.loads(pickle.dumps(behind)):
+        with pytest.raises(RuntimeError, match="make a new AskTell"):
+            run.tell(run.ask(), values(run.ask()))
+    assert start(checkpoint=tmp_path).ask().id == ahead.ask().id
+    copy = pickle.loads(pickle.dumps(ahead))
+    for run in ahead, copy:  # the same values twice lose nothing
+        run.tell(run.ask(), values(run.ask()))
+    assert start(checkpoint=tmp_path).ask().id == copy.ask().id
+
+
+def test_a_pickle_from_the_time_of_format_1_goes_on():
+    """It is of `start()` after three tells. Never make it again."""
+    run = pickle.loads((ROOT / "tests/fixtures/ask-tell-1.pickle").read_bytes())
+    assert run.result().num_iters == 1
+    found, expected = finished(run), finished(start())
+    np.testing.assert_allclose(found.x, expected.x, atol=1e-5)
+    assert (found.success, found.num_evals) == (True, expected.num_evals)
+    assert found.initial_fun == expected.initial_fun

@@ -11,7 +11,7 @@ import orbax.checkpoint as ocp
 import pytest
 
 import jzo
-from jzo._run import checkpoint
+from jzo._run import saves
 from tests.run.victim import RUNS, simulate, solve
 from tests.support import ROOT, noisy, over, q, start_python
 
@@ -98,7 +98,7 @@ def test_every_released_format_opens_whole_and_goes_on(fixture, tmp_path):
         assert longer.state.x.tolist() == pytest.approx(expected["later"], abs=1e-3)
     (manifest,) = folder.glob("*/manifest.json")
     version = json.loads(manifest.read_text())["format_version"]
-    assert version == checkpoint.FORMAT_VERSION
+    assert version == saves.FORMAT_VERSION
 
 
 def test_a_finished_format_1_auto_needs_a_larger_budget_to_go_on(tmp_path):

@@ -10,7 +10,7 @@ import threading
 import numpy as np
 
 import jzo
-from jzo._run import checkpoint
+from jzo._run import saves
 from tests.support import EVERY_SOLVER, noisy
 
 X0 = np.array([1.0, -1.0, 0.5], np.float32)
@@ -49,8 +49,8 @@ def main(folder, moment):
     elif moment == "during a save":  # the arrays are written, the manifest is not
         pathlib.Path.write_text = hooked(pathlib.Path.write_text, 3)
     else:  # the new save is in place, and the old one is not yet removed
-        sync = checkpoint._sync
-        checkpoint._sync = lambda path: (path.name in RUNS and hang_at(2)) or sync(path)
+        sync = saves.sync
+        saves.sync = lambda path: (path.name in RUNS and hang_at(2)) or sync(path)
     for name in RUNS:
         arguments = options | {"checkpoint": pathlib.Path(folder, name)}
         threading.Thread(
