@@ -76,7 +76,8 @@ def record(
 
 def closed(history: History, num_iters: Array, num_evals: Array, last: Info) -> History:
     """Fills the unused slots with the last iteration."""
-    unused = jnp.arange(NUM_SLOTS)[:, None] > _slot(num_iters - 1)[0]
+    slots = jnp.arange(NUM_SLOTS, dtype=np.int32)
+    unused = slots[:, None] > _slot(num_iters - 1)[0]
     row = _rows(num_iters, num_evals, last)
     return History(
         jnp.where(unused, row.counts, history.counts),
