@@ -15,6 +15,7 @@ PARTS = "design", "late", "more-wild", "bbob"
 QUICK = {
     "seeds": 1,
     "max_budget": 20_000,
+    "bounds": ["loose"],
     "instances": [1],
     "functions": range(1, 25, 2),
 }

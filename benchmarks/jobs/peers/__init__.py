@@ -18,7 +18,7 @@ PEERS = {
     name: functools.partial(evolution.evolve, name)
     for name in ("Sep_CMA_ES", "PGPE", "Open_ES")
 }
-LARGEST_BUDGET = {"PyBADS": 300}  # what it finishes in about half a minute
+LARGEST_BUDGET = {"PyBADS": 300}  # it fits a Gaussian process at every step
 
 
 def can_run(name, budget):
