@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jzo._linalg import inner, ratio
+from jzo._linalg import inner, promoted, ratio
 from jzo._pytree import Node, Numeric, PyTree, static
 from jzo._sampling.directions import Directions
 from jzo._sampling.sampler import Sampler
@@ -59,7 +59,7 @@ class RandomQuery(Query):
 
     def offsets(self, first: Numeric, drawn: Directions | None = None) -> Array:
         vectors = (drawn or self.directions(first)).vectors()
-        return self.radius * vectors.astype(self.x.dtype)
+        return jnp.reshape(self.radius, (1, -1)) * vectors.astype(self.x.dtype)
 
 
 class GivenQuery(Query):
@@ -70,7 +70,7 @@ class GivenQuery(Query):
     def offsets(self, first: Numeric, drawn: Directions | None = None) -> Array:
         if self.sampler.is_single_chunk:
             return self.table
-        rows = first + jnp.arange(self.sampler.chunk)
+        rows = first + jnp.arange(self.sampler.chunk, dtype=np.int32)
         return self.table.at[rows].get(mode="clip")
 
     def samples(self, first: Numeric) -> Array:
@@ -79,7 +79,7 @@ class GivenQuery(Query):
 
 def probes(space: Space, x: Array, offsets: Array) -> Array:
     """The points at which F is evaluated."""
-    points = x + offsets
+    points = x[None] + offsets
     return jax.vmap(space.project)(points) if space.keep_feasible else points
 
 
@@ -144,13 +144,16 @@ class Oracle:
         def sums(first: Numeric, total: tuple) -> tuple[Array, Array]:
             drawn = self._directions(query, first)
             plus, minus = self.values(query, first, drawn)
-            wanted = first + jnp.arange(sampler.chunk) < size
+            wanted = first + jnp.arange(sampler.chunk, dtype=np.int32) < size
             kept = wanted & jnp.isfinite(plus) & jnp.isfinite(minus)
-            slope = jnp.where(kept, plus - minus, 0) * (sampler.n / (2 * smoothing))
+            factor = jnp.asarray(sampler.n / (2 * smoothing), x.dtype)
+            slope = jnp.multiply(*promoted(jnp.where(kept, plus - minus, 0), factor))
             middle = jnp.where(kept, plus / 2 + minus / 2, 0)
             slope, middle = slope.astype(x.dtype), middle.astype(x.dtype)
-            squares = slope * slope * drawn.squared_lengths()
-            scalars = jnp.stack([wanted & ~kept, middle, squares]).sum(1)
+            squares = slope * slope * jnp.asarray(drawn.squared_lengths(), x.dtype)
+            scalars = jnp.stack(
+                [(wanted & ~kept).astype(x.dtype), middle, squares]
+            ).sum(1)
             return drawn.accumulate(total[0], slope), total[1] + scalars
 
         zero = jnp.zeros_like(x), jnp.zeros(3, x.dtype)
@@ -182,7 +185,7 @@ class Oracle:
             sides = self.values(query, first, None)
             if sampler.is_single_chunk:
                 return sides
-            rows = first + jnp.arange(chunk)
+            rows = first + jnp.arange(chunk, dtype=np.int32)
             return tuple(
                 table.at[rows].set(side, mode="drop")
                 for table, side in zip(total, sides, strict=True)

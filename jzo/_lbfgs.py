@@ -50,7 +50,7 @@ def remember(memory: Memory, s: Array, y: Array, min_curvature: Numeric) -> Memo
     y_bar = phi * y + (1 - phi) * nu * s
     updated = store(memory, s, jnp.where(yy > 0, y_bar, 0), nu)
     counted = damped & (updated.num_pairs > memory.num_pairs)
-    return updated._replace(num_damped=memory.num_damped + counted)
+    return updated._replace(num_damped=memory.num_damped + counted.astype(np.int32))
 
 
 def store(memory: Memory, s: Array, y: Array, nu: Array) -> Memory:
@@ -65,7 +65,7 @@ def store(memory: Memory, s: Array, y: Array, nu: Array) -> Memory:
         changes=memory.changes.at[slot].set(y),
         weights=memory.weights.at[slot].set(rho),
         curvature=nu,
-        num_pairs=memory.num_pairs + usable,
+        num_pairs=memory.num_pairs + usable.astype(np.int32),
     )
 
 

@@ -1,6 +1,7 @@
 """Small numerical helpers."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jzo._pytree import Numeric
@@ -9,6 +10,12 @@ from jzo._pytree import Numeric
 def dot(a: Numeric, b: Numeric) -> Array:
     """A product at full precision, which accelerators do not use by default."""
     return jnp.dot(a, b, precision=lax.Precision.HIGHEST)
+
+
+def promoted(*arrays: Array) -> list[Array]:
+    """The arrays in their widest type, as strict promotion wants it said."""
+    dtype = np.result_type(*(array.dtype for array in arrays))
+    return [array.astype(dtype) for array in arrays]
 
 
 def inner(a: Numeric, b: Numeric) -> Array:

@@ -29,7 +29,7 @@ from jzo._pytree import (
 )
 from jzo._sampling import counter
 from jzo._sampling.reuse import with_fresh_keys
-from jzo._sets.base import as_set, flat_values
+from jzo._sets.base import as_set, flat_values, with_staged_projections
 from jzo._signature import takes_sample
 from jzo._space import Space
 from jzo._staging.function import UserFunction, user_function
@@ -189,7 +189,7 @@ def with_staged_sample(problem: Problem) -> Problem:
 
 
 def staged(problem: Problem, layout: Layout, fixed: tuple) -> Problem:
-    """The problem with `fun` and `sample` as they are now, fit for a cached program."""
+    """The problem with its functions as they are now, fit for a cached program."""
     if not isinstance(problem._fun, UserFunction):
         return problem
     problem = with_staged_sample(with_auto_axes(problem))
@@ -204,6 +204,7 @@ def staged(problem: Problem, layout: Layout, fixed: tuple) -> Problem:
         is_pure=True,
     )
     problem._args = None
+    problem._constraint = with_staged_projections(problem._constraint, layout, fixed)
     if problem._frozen is not None:  # it may be a function too
         problem._frozen = _Mask(layout.held)
     return problem
@@ -308,7 +309,7 @@ def _value_at_parts(
     check_value(value)
     dtype = jnp.result_type(value)
     wide = dtype if jnp.issubdtype(dtype, jnp.floating) else jnp.result_type(float)
-    return jnp.asarray(value, jnp.promote_types(wide, np.float32)).reshape(())
+    return jnp.asarray(value, wide if wide.itemsize > 4 else np.float32).reshape(())
 
 
 def check_value(value: Any) -> None:

@@ -173,7 +173,9 @@ class NormTest(BatchRule):
     def following(self, k: Array, size: Array, noise: Array, left: Array) -> Array:
         growth = jnp.clip(jnp.nan_to_num((noise / self.theta) ** 2, nan=1), 1, 2)
         ceiling = jnp.minimum(self.max_size, left // 8).astype(np.int32)
-        return jnp.maximum(size, jnp.minimum(whole(size * growth), ceiling))
+        return jnp.maximum(
+            size, jnp.minimum(whole(size.astype(growth.dtype) * growth), ceiling)
+        )
 
     def forecast(self, pairs: float, iters: float) -> tuple[int, float]:
         largest = _UNKNOWN_BATCH if is_traced(self.max_size) else self.max_size

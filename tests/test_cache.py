@@ -119,7 +119,9 @@ def test_the_answer_follows_whatever_the_objective_reads(compilations):
         for name in rng.permutation(names):
             target = float(rng.choice([0, 1, -2, rng.uniform(-5, 5)]))
             set_target(target)
-            assert solve(**problems[name]) == pytest.approx(target, abs=1e-4), name
+            assert float(solve(**problems[name])) == pytest.approx(target, abs=1e-4), (
+                name
+            )
             assert turn == 0 or not compilations, name
         assert turn or compilations
 
@@ -215,7 +217,7 @@ def test_every_front_end_follows_every_function(front_end, compilations):
     global FOLD
     FOLD = {"rate": 0.5, "bound": 9.0, "mean": 1.0, "weight": 1.0}
     solver = jzo.vrg_zo(schedule, 1.0, 1)
-    assert front_end(solver) == 1
+    assert float(front_end(solver)) == 1
     for change, expected in [
         ({}, 1),
         ({"mean": 8.0}, 8),
@@ -225,9 +227,21 @@ def test_every_front_end_follows_every_function(front_end, compilations):
     ]:
         FOLD = FOLD | change
         compilations.clear()
-        assert front_end(solver) == expected, change
+        assert float(front_end(solver)) == expected, change
         is_callers_cache = change and front_end is FRONT_ENDS["jitted update"]
         assert is_callers_cache or not compilations, change
+
+
+def test_update_keeps_its_reading_until_init_or_a_new_problem():
+    def fun(x):
+        return (x - target) ** 2
+
+    target, problem = 1.0, jzo.Problem(fun)
+    state = step(NEWTON, problem, NEWTON.init(problem, X0, 0))
+    target = 5.0
+    assert step(NEWTON, problem, state).x == 1
+    assert step(NEWTON, jzo.Problem(fun), state).x == 5
+    assert step(NEWTON, problem, NEWTON.init(problem, X0, 0)).x == 5
 
 
 def test_a_sweep_follows_its_factory_and_shares_one_program(compilations):

@@ -6,6 +6,8 @@ import scipy.stats
 
 import jzo
 
+pytestmark = pytest.mark.usefixtures("strict")
+
 
 def estimates(fun, x, smoothing, batch_size, repeats=2000, **options):
     one = jzo.value_and_grad(fun, smoothing=smoothing, batch_size=batch_size, **options)

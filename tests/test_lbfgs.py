@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 from jzo import _lbfgs
 from tests.support import damped_pair, dense_inverse_hessian
 
+pytestmark = pytest.mark.usefixtures("strict")
+
 vectors = st.lists(st.integers(-3000, 3000), min_size=3, max_size=3).map(np.array)
 powers = st.integers(-5, 3).map(lambda power: 10.0**power)
 

@@ -29,7 +29,7 @@ def position(task: Task, run: Run) -> Array:
     """Iterations, evaluations and whether the run is live, for one transfer."""
     state = run.state
     live = is_live(task, state, run.watch)
-    return jnp.stack([state.num_iters, state.num_evals, live])
+    return jnp.stack([state.num_iters, state.num_evals, live.astype(np.int32)])
 
 
 def advance(

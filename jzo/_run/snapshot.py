@@ -74,7 +74,7 @@ def restore(snapshot: Snapshot, solver: str, fresh: Run, source: str) -> Run:
         warnings.warn(
             f"{source} was started with another key, and goes on with that one. Give "
             f"each key a run of its own.",
-            stacklevel=4,
+            stacklevel=5,
         )
     # A failed run gets another try, and a new tolerance needs new evidence.
     failed = run.watch.status >= Status.UNFINISHED

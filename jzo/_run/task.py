@@ -178,7 +178,9 @@ def prepare(
     dtype = state.layout.dtype
     zero: Numeric = np.int32(0)
     nothing: Numeric = np.zeros((), dtype)
-    status = is_empty * np.int32(Status.EMPTY_SET) if is_traced(is_empty) else zero
+    status = zero
+    if is_traced(is_empty):
+        status = is_empty.astype(np.int32) * np.int32(Status.EMPTY_SET)
     return task, Run(
         state=state,
         watch=Watch(status, zero, zero, np.False_, zero, nothing),

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jzo._cpu import computed_once
-from jzo._linalg import dot, power_of_two_below
+from jzo._linalg import dot, power_of_two_below, promoted
 from jzo._pytree import Node, Numeric, static
 from jzo._sampling import counter
 
@@ -41,7 +41,7 @@ class Span:
     def sign_words(self) -> tuple[Array, Numeric]:
         """Words whose bits are the signs of 32 successive samples."""
         first, number, offset = self.groups(32)
-        rows, columns = first + jnp.arange(number), jnp.arange(self.n)
+        rows, columns = first + jnp.arange(number, dtype=np.int32), jnp.arange(self.n)
         place = counter.Stream.SIGNS, self.iteration, rows[:, None], columns
         return computed_once(lambda: counter.words(self.key, *place)[0]), offset
 
@@ -54,7 +54,7 @@ class Directions(Node):
 
     def combine(self, weights: Array) -> Array:
         """Σ weights[j] · v_j."""
-        return dot(weights, self.vectors())
+        return dot(*promoted(weights, self.vectors()))
 
     def accumulate(self, total: Array, weights: Array) -> Array:
         return total + self.combine(weights)
@@ -74,7 +74,8 @@ class Rows(Directions):
         return self.rows * self.factors[:, None]
 
     def combine(self, weights: Array) -> Array:
-        return dot(weights * self.factors, self.rows)
+        weights, factors, rows = promoted(weights, self.factors, self.rows)
+        return dot(weights * factors, rows)
 
     def squared_lengths(self) -> Numeric:
         return 1.0 if self.is_unit else (self.vectors() ** 2).sum(1)
@@ -90,7 +91,9 @@ class Flips(Directions):
     count: int = static()
 
     def vectors(self) -> Array:
-        bit = ((self.first_bit + jnp.arange(self.count)) % 32).astype(np.uint32)
+        bit = ((self.first_bit + jnp.arange(self.count, dtype=np.int32)) % 32).astype(
+            np.uint32
+        )
         words = _repeated(self.words, 32, self.count) >> bit[:, None]
         return flipped(_repeated(self.points, self.group, self.count), words)
 
@@ -106,7 +109,7 @@ class Flips(Directions):
             for bit, column in enumerate(jnp.split(weights, width, axis=1))
         )
         points = _repeated(self.points, -(-self.group // 32), rows)
-        return (points * sums).sum(0)
+        return jnp.multiply(*promoted(points, jnp.asarray(sums))).sum(0)
 
 
 def _repeated(rows: Array, times: int, count: int) -> Array:

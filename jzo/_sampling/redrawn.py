@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jzo._linalg import promoted
 from jzo._pytree import Numeric, static
 from jzo._sampling import counter
 from jzo._sampling.directions import Directions, flip_group_size, flipped
@@ -69,7 +70,8 @@ class Redrawn(Directions):
             part = (
                 lax.dynamic_slice_in_dim(weight, first, size) if weight.ndim else weight
             )
-            change = part * self._coordinates(places + np.uint32(start))
+            coordinates = self._coordinates(places + np.uint32(start))
+            change = jnp.multiply(*promoted(part, coordinates))
             change = jnp.where(places >= jnp.uint32(block * size), change, 0)
             values = lax.dynamic_slice_in_dim(total, first, size) + change
             return lax.dynamic_update_slice_in_dim(total, values, first, 0)

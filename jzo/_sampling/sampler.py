@@ -84,7 +84,9 @@ class Sampler:
 
     def block_length(self, sample_size: int) -> int:
         """How many iterations to draw for at once, to spread the cost of dispatch."""
-        if not self.is_single_chunk or self.is_frugal or is_on("jax_disable_jit"):
+        # Uncompiled, a block is slow. Under vmap, its conditional seems to reuse keys.
+        is_debugging = is_on("jax_disable_jit") or is_on("jax_debug_key_reuse")
+        if not self.is_single_chunk or self.is_frugal or is_debugging:
             return 1
         rows = directions.rows_drawn(self.kind, self.chunk, self.n)
         numbers = rows * self.n + self.chunk * sample_size

@@ -116,7 +116,8 @@ def _onto_simplex(x: Array, total: Array, scale: Array | None) -> Array:
     active = lax.while_loop(lambda carry: carry[1], drop_negatives, start)[0]
     # Rounding can drop every coordinate: the last to go then takes the total.
     last = jnp.arange(len(x)) == jnp.argmax(x / weights)
-    return jnp.where(active.any(), jnp.where(active, shifted(active), 0), last * total)
+    values = jnp.where(active.any(), shifted(active), total)
+    return jnp.where(jnp.where(active.any(), active, last), values, 0)
 
 
 def _checked_ball(kind: type[Ball], radius: Numeric, center: PyTree) -> ConvexSet:

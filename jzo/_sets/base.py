@@ -158,7 +158,7 @@ def _projected(layout: Layout, function: Callable, x: Array, fixed: tuple) -> Ar
 
 
 def with_staged_projections(tree: PyTree, layout: Layout, fixed: tuple) -> PyTree:
-    """For a set that will be bound only inside a cached program."""
+    """Reads the projections now, so that a later `bind` does not."""
     return jax.tree.map(
         lambda node: node.bind(layout, fixed) if isinstance(node, Custom) else node,
         tree,

@@ -32,7 +32,7 @@ class Intersection(ConvexSet):
             sweeps, x, corrections, _ = carry
             # If the nearest point takes too long, settle for a feasible one:
             # without corrections these are plain alternating projections.
-            patient = sweeps < _MAX_SWEEPS
+            patient = jnp.asarray(sweeps < _MAX_SWEEPS, x.dtype)
             moving, updated = jnp.array(False), []
             for project, correction in zip(projections, corrections, strict=True):
                 shifted = x + patient * correction

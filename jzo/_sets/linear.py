@@ -67,7 +67,7 @@ class Affine(ConvexSet):
 
     def projection(self, scale: Array | None) -> Projection:
         factor = 1.0 if scale is None else scale / scale.max()
-        scaled = self.matrix * factor
+        scaled = self.matrix * jnp.reshape(factor, (1, -1))
         lengths = jnp.linalg.norm(scaled, axis=1)
         inverse = _pseudo_inverse(ratio(scaled, lengths[:, None]))
 
@@ -87,7 +87,7 @@ class Affine(ConvexSet):
 def _pseudo_inverse(matrix: Array) -> Array:
     u, values, vt = lax.linalg.svd(matrix, full_matrices=False)
     cutoff = 10 * jnp.finfo(matrix.dtype).eps * values.max(initial=0)
-    return dot(vt.T * ratio(1, jnp.where(values > cutoff, values, 0)), u.T)
+    return dot(vt.T * ratio(1, jnp.where(values > cutoff, values, 0))[None], u.T)
 
 
 def _independent_rows(

@@ -3,6 +3,7 @@
 import math
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -28,6 +29,7 @@ from jzo._sampling.counter import root_key
 from jzo._sampling.sampler import Sampler
 from jzo._settings import with_staged_schedules
 from jzo._space import Space
+from jzo._staging.readings import forget, reading_of
 from jzo._traced import Objective, TracedOracle
 
 
@@ -111,15 +113,23 @@ class Solver(Node):
         """
         _check_problem(problem)
         limits = read_limit("max_evals", max_evals), read_limit("max_iters", max_iters)
+        forget(self, problem)
         return begin(with_staged_schedules(self), problem, x0, key, *limits)[1]
 
     @front_end
     def update(self, problem: Problem, state: Any) -> tuple[Any, Info]:
-        """One iteration: the new state, and what was seen on the way."""
+        """One iteration: the new state, and what was seen on the way.
+
+        Like `jax.jit`, it traces your functions once, and keeps the globals and
+        closures that they read. A new `Problem`, or `init`, has them read again.
+        """
         _check_problem(problem)
-        space = space_of(problem, state.layout, state.fixed, self.keeps_feasible)
-        problem = staged(without_geometry(problem), state.layout, state.fixed)
-        return _update(with_staged_schedules(self), problem, space, state)
+        layout, fixed = state.layout, state.fixed
+        types = layout, tuple(map(jax.typeof, fixed))
+        read = reading_of(problem, types, lambda: staged(problem, layout, fixed))
+        solver = reading_of(self, None, lambda: with_staged_schedules(self))
+        space = space_of(read, layout, fixed, self.keeps_feasible)
+        return _update(solver, without_geometry(read), space, state)
 
     def plan(self, n: int, evals: float, iters: float) -> tuple[Sampler, float]:
         """Before tracing: how to sample, and about how many evaluations it takes."""

@@ -30,7 +30,9 @@ class Baseline(ScheduledSolver):
     def redrawn(self, state: Any, candidate: Array, number: Numeric) -> Array:
         """A reservoir of one, in which `candidate` is the `number`th."""
         chance = counter.uniform(state.key, state.num_iters)
-        return jnp.where(chance * number < 1, candidate, state.drawn)
+        return jnp.where(
+            chance * jnp.asarray(number, chance.dtype) < 1, candidate, state.drawn
+        )
 
 
 class Gfm(Baseline):
@@ -87,9 +89,8 @@ class GfmPlus(Baseline):
         )
         before = oracle.gradient(state.previous, smoothing, jnp.where(reset, 0, size))
         # If different pairs were dropped, the difference is only noise.
-        change = (here.gradient - before.gradient) * (
-            here.num_dropped == before.num_dropped
-        )
+        is_alike = (here.num_dropped == before.num_dropped).astype(state.point.dtype)
+        change = (here.gradient - before.gradient) * is_alike
         gradient = jnp.where(reset, here.gradient, state.gradient + change)
         x, residual = space.descend(state.point, gradient, learning_rate)
         new, info = self.conclude(
@@ -127,7 +128,8 @@ class OnlineToNonconvex(Baseline):
         learning_rate, smoothing = self.settings(state)
         k, start = state.num_iters, state.point
         x = space.project(space.move(start, state.increment))
-        between = start + counter.uniform(state.key, k, draw=1) * (x - start)
+        share = counter.uniform(state.key, k, draw=1).astype(x.dtype)
+        between = start + share * (x - start)
         estimate = oracle.gradient(between, smoothing, state.batch_size)
         increment = space.between(start, x) - learning_rate * estimate.gradient
         increment = capped(increment, jnp.asarray(self.max_step, x.dtype))

@@ -57,7 +57,9 @@ class Vrg(ScheduledSolver):
         weight = jnp.where(self.in_window(state), window.weight + rate, 0)
         share = ratio(rate, weight, 1)
         if self.output == "random":  # a reservoir of one
-            chosen = counter.uniform(state.key, state.num_iters) < share
+            chosen = (
+                counter.uniform(state.key, state.num_iters).astype(share.dtype) < share
+            )
             return Window(jnp.where(chosen, state.point, window.point), weight)
         mean = window.point + share * (state.point - window.point)
         return Window(jnp.where(share == 1, state.point, mean), weight)

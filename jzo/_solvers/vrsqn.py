@@ -53,7 +53,8 @@ class Vrsqn(ScheduledSolver):
         probed = jnp.where(jnp.isfinite(x).all(), x, state.point)  # never show F a NaN
         next_gradient, after = estimate_at(probed)
         # If different pairs were dropped, the difference is noise and not curvature.
-        y = (next_gradient - gradient) * (before.num_dropped == after.num_dropped)
+        is_alike = (before.num_dropped == after.num_dropped).astype(x.dtype)
+        y = (next_gradient - gradient) * is_alike
         s = space.between(state.point, probed)
         delta = jnp.asarray(self.min_curvature, x.dtype)
         memory = _lbfgs.remember(state.memory, s, y, delta)

@@ -14,6 +14,7 @@ from jzo._pytree import Node, PyTree, is_traced, static
 from jzo._staging.constants import with_constants_as_inputs
 from jzo._staging.fingerprint import Fingerprint, common_identity, content
 
+_FEW = 10_000  # more values take longer to hash than a function takes to trace
 _IMPURE = (
     "fun or sample uses a value that changes from call to call, such as a draw from "
     "np.random, and JAX would freeze it. Write fun(x, key) and draw with jax.random, "
@@ -140,6 +141,12 @@ def _packed(jaxpr: Any, values: list) -> tuple[tuple, dict[str, Any], tuple]:
     return tuple(arrays), vectors, tuple(places)
 
 
+@functools.lru_cache(maxsize=32)
+def _checked_values(structure: tuple) -> list:
+    """The last values that two traces agreed on. An impure function reads others."""
+    return []
+
+
 def stage(function: Callable, types: tuple, is_pure: bool = False) -> Staged:
     """`function` as it is now, for arguments of these types.
 
@@ -147,11 +154,15 @@ def stage(function: Callable, types: tuple, is_pure: bool = False) -> Staged:
     """
     jaxpr, values, results = _traced(function, types)
     found, objects = Fingerprint(jaxpr), None
-    if is_pure or found.objects:
+    checked = _checked_values(found.structure)
+    digest = None if sum(map(np.size, values)) > _FEW else list(map(content, values))
+    if found.objects or (is_pure and (digest is None or checked != [digest])):
         again, later_values, _ = _traced(function, types)
         is_alike = len(values) == len(later_values)
         if is_pure and is_alike and any(map(_differ, values, later_values)):
             raise TypeError(_IMPURE)
+        if is_pure:
+            checked[:] = [digest]
         if found.objects:
             objects = common_identity(found.objects, Fingerprint(again).objects)
     in_x64 = is_on("jax_enable_x64")

@@ -20,7 +20,6 @@ from jzo._run.driver import Driver
 from jzo._run.loop import CompiledEngine
 from jzo._run.task import prepare, read_budget
 from jzo._sampling.counter import key_words
-from jzo._sets.base import with_staged_projections
 from jzo._settings import with_staged_schedules
 from jzo._solvers.base import Solver, check_solver
 from jzo._staging.staged import is_under_jit
@@ -191,7 +190,7 @@ def sweep(
         # Errors that need values, not tracers, come before any compiling of the sweep.
         prepare(problem, solvers[0], x0, 0, *limits, tol)
         layout, point, fixed = read_start(x0, frozen_of(problem))
-        problem = with_staged_projections(staged(problem, layout, fixed), layout, fixed)
+        problem = staged(problem, layout, fixed)
         if is_traced((problem, solvers)):
             raise TypeError(_UNDER_A_TRANSFORMATION)
         common = replicated((problem, point, fixed, tol), mesh)

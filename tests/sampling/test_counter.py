@@ -6,6 +6,8 @@ import scipy.stats
 
 from jzo._sampling import counter
 
+pytestmark = pytest.mark.usefixtures("strict")
+
 KEY = counter.root_key(7)
 
 

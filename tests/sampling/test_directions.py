@@ -9,6 +9,8 @@ from jzo._sampling.directions import KINDS, flip_group_size
 from jzo._sampling.sampler import Sampler
 from tests.support import directions
 
+pytestmark = pytest.mark.usefixtures("strict")
+
 KEY = jnp.asarray(root_key(0))
 
 

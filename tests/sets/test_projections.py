@@ -8,6 +8,8 @@ import jzo
 from jzo._layout import layout_of
 from jzo._problem import space_of
 
+pytestmark = pytest.mark.usefixtures("strict")
+
 MATRIX = np.array([[1.0, 2, 0, -1], [0, 1, 1, 1]])
 SIGNS = np.array(np.meshgrid(*[[-1, 1]] * 4)).reshape(4, -1).T
 NORMAL, CENTER = np.array([1.0, -2, 0.5, 0]), np.array([0.5, 0, 0, -1])

@@ -8,7 +8,7 @@ import jzo
 from jzo._sampling import counter
 from tests import support
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "strict")
 
 DATA = np.random.default_rng(0).standard_normal((50, 4))
 X0, KEY, SMOOTHING, STEPS = np.array([0.9, -0.4, 0.1, 0.5]), 3, 0.2, 14
@@ -66,7 +66,7 @@ def test_vrsqn_zo(max_step):
         x, num_damped = x + s, num_damped + damped
         left_the_set |= (x != project(x)).any()
         np.testing.assert_allclose(state.x, x, atol=1e-4)
-        assert (state.num_damped, state.num_evals) == (num_damped, 24 * (k + 1))
+        assert (int(state.num_damped), state.num_evals) == (num_damped, 24 * (k + 1))
     assert num_damped > 0
     assert left_the_set or max_step  # short steps stay inside
 
@@ -102,4 +102,4 @@ def test_kornowski_shamir():
         increment *= min(1, 0.06 / np.linalg.norm(increment))
         np.testing.assert_allclose(state.x, x, atol=1e-5)
     windows = np.reshape(places[:12], (3, 4, 4)).mean(1)
-    assert abs(windows - solver.answer(state)).max(1).min() < 1e-5
+    assert abs(windows - np.asarray(solver.answer(state))).max(1).min() < 1e-5
