@@ -16,10 +16,11 @@ _WITH_RULES = "custom_jvp_call", "custom_vjp_call"
 
 def content(value: Any) -> Any:
     """An array or a number by its bits. A tracer equals nothing."""
-    if is_traced(value):
-        return object()
-    with jax.transfer_guard("allow"):
-        array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
+    if isinstance(value, jax.Array):
+        if is_traced(value):
+            return object()
+        value = jax.device_get(jax.random.key_data(value) if is_key(value) else value)
+    array = np.asarray(value)
     data = array.tobytes()
     digest = data if len(data) <= 64 else hashlib.blake2b(data).digest()
     return array.dtype, array.shape, digest

@@ -106,10 +106,14 @@ def _nothing() -> jax.Array:
 
 
 def _traced(function: Callable, inputs: tuple) -> tuple[Any, list, Any]:
-    # JAX remembers the trace of a function that it has seen, hence the new lambda.
-    fresh = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
-    closed, results = fresh(*inputs)
-    return *with_constants_as_inputs(closed), results
+    structures = []
+
+    def flat(*args: Any) -> list:  # a new function, since JAX remembers an old one
+        leaves, structure = jax.tree.flatten(function(*args))
+        structures.append(structure)
+        return leaves
+
+    return *with_constants_as_inputs(jax.make_jaxpr(flat)(*inputs)), structures[0]
 
 
 def _differ(first: Any, second: Any) -> bool:
@@ -169,7 +173,7 @@ def stage(function: Callable, types: tuple, is_pure: bool = False) -> Staged:
     recipe = functools.partial(_staged_in, in_x64, function, types)
     program = Program(
         (found.structure, objects),
-        jax.tree.structure(results),
+        results,
         in_x64,
         found.has_rules,
         jaxpr,

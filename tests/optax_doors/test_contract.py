@@ -1,5 +1,7 @@
 """One table of what every transformation must do."""
 
+import operator
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -110,3 +112,39 @@ def test_the_factories_themselves_can_be_injected(factory, settings):
     )
     chex.assert_trees_all_close(injected, plain, atol=1e-4)
     assert not np.allclose(plain["b"], PARAMS["b"])
+
+
+@each
+def test_a_step_may_donate_the_parameters_and_the_state(make):
+    optimiser, params = make(0.1), {"w": jnp.array([1.0, -1.0])}
+    state = optimiser.init(params)
+    buffers = [
+        leaf.unsafe_buffer_pointer()
+        for leaf in jax.tree.leaves((params, state))
+        if leaf.size
+    ]
+    assert len(set(buffers)) == len(buffers)
+    if make is MAKERS["zo_gradient"]:
+        step = jax.jit(stepper(make, optimiser), donate_argnums=(0, 1))
+        step(*step(params, state))
+        step({"w": jnp.ones(2)}, optimiser.init({"w": jnp.ones(2)}))  # the key survives
+
+
+@each
+def test_tree_map_params_finds_the_moments_of_a_later_link(make):
+    chained = optax.chain(make(0.1), optax.trace(0.9))
+    state = chained.init(PARAMS)
+    mapped = optax.tree_map_params(chained, lambda leaf: leaf + 7, state)
+    chex.assert_trees_all_equal(mapped[0], state[0])
+    assert mapped[1].trace["w"].tolist() == [7, 7]
+
+
+def test_a_frozen_leaf_stays_under_adamw_with_a_mask():
+    frozen = {"w": False, "b": True}
+    optimiser = optax.chain(
+        jzo.zo_gradient(0.1, 8, key=0, frozen=frozen),
+        optax.adamw(0.1, weight_decay=0.5, mask=jax.tree.map(operator.not_, frozen)),
+    )
+    found, _ = train(MAKERS["zo_gradient"], optimiser)
+    assert found["b"] == PARAMS["b"]
+    assert loss(found, 0.3) < loss(PARAMS, 0.3)
