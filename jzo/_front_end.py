@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -19,6 +20,11 @@ _SYNONYMS = {
     "maxiter": ("max_iters", "..."),
     "seed": ("key", "..."),
 }
+_SHUT_DOWN = re.compile("after interpreter shutdown|register atexit after shutdown")
+_JOIN_THE_THREAD = (
+    "jzo: checkpoints, workers and executors need a pool of threads, and Python allows "
+    "none once the main thread has ended. Have the main thread join() this one."
+)
 
 
 def front_end(function: Callable[P, R]) -> Callable[P, R]:
@@ -42,7 +48,12 @@ def front_end(function: Callable[P, R]) -> Callable[P, R]:
                 f"{function.__qualname__.removesuffix('.__init__')} has no argument "
                 f"{name}=. Write {ours}={example}."
             )
-        with jax.transfer_guard("allow"):
-            return function(*args, **kwargs)
+        try:
+            with jax.transfer_guard("allow"):
+                return function(*args, **kwargs)
+        except Exception as error:
+            if _SHUT_DOWN.search(str(error)):
+                error.add_note(_JOIN_THE_THREAD)
+            raise
 
     return call

@@ -45,17 +45,24 @@ def test_with_jit_disabled_the_objective_runs_in_python_for_each_batch():
     assert 2 * 2 < len(seen) < 2 * 2 + 10  # two sides an iteration, and the final value
 
 
-def test_a_run_in_a_thread_that_outlives_the_main_one():
+def test_a_run_in_a_thread_that_outlives_the_main_one(tmp_path):
     script = """
-import threading, jzo
+import sys, threading, jzo
 def run():
     threading.main_thread().join()
     solver = jzo.vrg_zo(0.5, 1.0, 1)
     fun = lambda x: (x - 3) ** 2
-    print(jzo.minimize(fun, 0.0, key=0, solver=solver, max_iters=1).x)
+    options = {"key": 0, "solver": solver, "max_iters": 1}
+    print(jzo.minimize(fun, 0.0, **options).x)
+    try:
+        jzo.minimize(fun, 0.0, checkpoint=sys.argv[1], **options)
+    except Exception as error:
+        print(*error.__notes__)
 threading.Thread(target=run).start()
 """
-    assert output_of(start_python("-c", script)) == "3.0\n"
+    answer, note = output_of(start_python("-c", script, tmp_path)).splitlines()
+    assert answer == "3.0"
+    assert "join() this one" in note
 
 
 def test_the_derivative_of_the_answer_is_right_or_refused():
@@ -76,6 +83,16 @@ def test_the_derivative_of_the_answer_is_right_or_refused():
         (ValueError, jax.errors.JaxRuntimeError), match="differentiable"
     ):
         jitted(0.0).block_until_ready()
+
+
+def test_forward_mode_gives_a_jacobian_and_reverse_mode_is_refused_in_words():
+    def answer(target):
+        return solve(by_row, args=(target * np.float32([2, 3]),)).x
+
+    found = jax.jacfwd(answer)(np.ones(2, np.float32))
+    np.testing.assert_allclose(found, np.diag([2, 3]), atol=1e-3)
+    with pytest.raises(ValueError, match="Reverse-mode differentiation does not work"):
+        jax.grad(lambda target: answer(target).sum())(1.0)
 
 
 def test_the_default_solver_gives_no_silent_nan_for_a_derivative():
@@ -119,6 +136,7 @@ SHARDED = {
         lambda table: solve(by_index, args=(table,), mesh=explicit_mesh())
     ),
     "sweep in context": in_context(lambda table: sweep(by_row, data=table)),
+    "sweep of args": lambda table: sweep(by_index, args=(table,)),
     "sweep of one device's": lambda _: sweep(
         by_row, data=jax.device_put(ROWS, jax.devices()[2])
     ),

@@ -1,9 +1,11 @@
 """Keeps `jax.jvp` through a run from returning NaN in silence."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jzo._pytree import Numeric, is_traced
 
@@ -27,12 +29,21 @@ def with_checked_derivative(x: Array) -> Array:
 @with_checked_derivative.defjvp
 def _checked(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (x,), (change,) = primals, tangents
-    is_defined = jnp.all(jnp.isfinite(change) | ~jnp.isfinite(x))
-    if not is_traced(is_defined):
-        _require(is_defined)
+
+    def is_defined(change: Array) -> Array:
+        return jnp.all(jnp.isfinite(change) | ~jnp.isfinite(x))
+
+    if not is_traced(verdict := is_defined(change)):
+        _require(verdict)
         return x, change
-    like = jax.ShapeDtypeStruct((), bool)
-    is_defined = jax.pure_callback(
-        _require, like, is_defined, vmap_method="expand_dims"
-    )
-    return x, jnp.where(is_defined, change, np.nan)  # an unused callback is dropped
+
+    def checked(_: Callable, change: Array) -> Array:
+        like = jax.ShapeDtypeStruct((), bool)
+        passed = jax.pure_callback(
+            _require, like, is_defined(change), vmap_method="expand_dims"
+        )
+        return jnp.where(passed, change, np.nan)  # an unused callback is dropped
+
+    # Posed as solving I·y = change, the check counts as linear. Otherwise jax.grad
+    # would fail on it with a bare AssertionError, before JAX could explain itself.
+    return x, lax.custom_linear_solve(lambda y: y, change, checked, symmetric=True)
