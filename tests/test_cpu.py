@@ -90,7 +90,7 @@ def test_the_loop_that_xla_refuses_runs_plain(monkeypatch, loops, tuned_x):
 
     monkeypatch.setattr(_cpu, "_is_small_and_simple", lambda jaxpr: True)
     np.testing.assert_allclose(solve(fun=with_a_sort).x, tuned_x, atol=1e-4)
-    assert all(program.tuned is program.plain for program, _ in loops)
+    assert {program.tuned is program.plain for program, _ in loops} == {True}
 
 
 def test_a_jax_without_the_experimental_name_or_the_options_loses_only_speed(tuned_x):

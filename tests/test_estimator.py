@@ -39,19 +39,18 @@ def test_unbiased_at_and_near_a_kink(kind):
     assert_unbiased(draws, 2 * law.cdf(x / smoothing) - 1)
 
 
-def test_variance_falls_as_one_over_the_batch_and_obeys_the_bound():
+def test_variance_falls_as_one_over_the_batch():
     n = 10
 
     def fun(x, key):  # 1-Lipschitz for every sample
         return jnp.linalg.norm(x - jax.random.normal(key, (n,)))
 
-    variances = {
-        size: estimates(fun, np.ones(n), 0.1, size).var(0).sum() for size in (1, 8, 64)
-    }
-    for size, variance in variances.items():
-        assert variance * size == pytest.approx(variances[64] * 64, rel=0.12)
-        assert variance < 16 * (2 * np.pi) ** 0.5 * n / size
-        assert variance < jzo.theory.variance_bound(n, 1.0, size)
+    # A term's mean square is n·E‖∇F‖² = n, and the variance is that less ‖∇f‖².
+    offsets = 1 - np.random.default_rng(0).standard_normal((20_000, n))
+    gradient = (offsets / np.linalg.norm(offsets, axis=1, keepdims=True)).mean(0)
+    for size in 1, 8, 64:
+        variance = estimates(fun, np.ones(n), 0.1, size).var(0).sum()
+        assert variance * size == pytest.approx(n - gradient @ gradient, rel=0.08)
 
 
 def test_both_sides_of_a_pair_share_their_sample():

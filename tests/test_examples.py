@@ -5,6 +5,7 @@ import sys
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 
 import jzo
@@ -12,6 +13,8 @@ from tests.support import ROOT, output_of, start_python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PYTHON = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+WITH_CODE = [page for page in PAGES if PYTHON.search(page.read_text())]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 def percentages(script):
@@ -30,24 +33,38 @@ def test_the_sign_network_learns_digits():
     assert accuracy >= 90
 
 
-@pytest.mark.parametrize(
-    "page",
-    [page for page in PAGES if PYTHON.search(page.read_text())],
-    ids=lambda p: p.name,
-)
-def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+def test_the_pages_and_notebooks_are_found():
+    """pytest skips a test whose list of cases is empty."""
+    assert {"README.md", "solvers.md", "optax.md"} <= {page.name for page in WITH_CODE}
+    assert len(NOTEBOOKS) >= 3
+
+
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda p: p.name)
+def test_the_code_on_a_page_runs_and_descends(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {"__name__": "__main__"}
-    for block in PYTHON.findall(page.read_text()):
+    names, blocks, runs = {"__name__": "__main__"}, PYTHON.findall(page.read_text()), []
+    for block in blocks:  # a later one may bind the same name again
         exec(compile(block, page.name, "exec"), names)
-    results = [value for value in names.values() if isinstance(value, jzo.Result)]
-    assert all(result.success.all() for result in results)
+        runs += [v for v in names.values() if isinstance(v, jzo.Result | jzo.Sweep)]
+    if not runs:
+        assert any("\nassert " in block for block in blocks), "nothing is checked"
+        return
+    gains = []
+    for run in runs:
+        best = run.best_index if isinstance(run, jzo.Sweep) else ()
+        assert np.asarray(run.success)[best].all()
+        gains.append(np.asarray(run.initial_fun - run.fun)[best].min())
+    assert np.nanmax(gains) > 0
 
 
 def test_links_lead_somewhere():
-    for page in PAGES:
-        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+    links = [
+        page.parent / target
+        for page in PAGES
+        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
+    ]
+    assert ROOT / "docs" / "limits.md" in links
+    assert [link for link in links if not link.exists()] == []
 
 
 def test_every_public_name_is_in_the_reference_and_has_an_example():
@@ -59,9 +76,7 @@ def test_every_public_name_is_in_the_reference_and_has_an_example():
             assert not callable(member) or ">>>" in member.__doc__, name
 
 
-@pytest.mark.parametrize(
-    "path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem
-)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
 def test_a_notebook_runs_at_a_reduced_size(path, monkeypatch, tmp_path):
     monkeypatch.setenv("JZO_QUICK", "1")
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")

@@ -1,3 +1,8 @@
+"""The theorems' rates against runs, and their constants against sums and hand values.
+
+Most bounds are far above anything that a run can reach, so a run cannot check them.
+"""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +13,7 @@ import jzo
 from jzo import _lbfgs, theory
 
 N, SMOOTHING = 3, 0.5
+SPREAD = 16 * (2 * np.pi) ** 0.5  # the variance of one pair, over nL₀²
 
 
 def absolute(x, key):
@@ -30,9 +36,7 @@ def path(solver, problem, x0, steps):
 
 @pytest.mark.parametrize(("diminishing", "order"), [(False, 1), (True, 0.5)])
 @pytest.mark.usefixtures("optimised")
-def test_the_residual_falls_at_the_theorems_rate_and_under_its_bound(
-    diminishing, order
-):
+def test_the_residual_falls_at_the_theorems_rate(diminishing, order):
     rule = theory.vrg_rule(N, 1.0, SMOOTHING, diminishing=diminishing)
     lengths, squares = [20, 200], []
     for length in lengths:
@@ -43,8 +47,36 @@ def test_the_residual_falls_at_the_theorems_rate_and_under_its_bound(
             )
         )
         squares.append((smoothed_gradient(run(jnp.arange(100))) ** 2).sum(1).mean())
-        assert squares[-1] < rule.error_bound(length, gap=0.3)
     assert np.polyfit(np.log(lengths), np.log(squares), 1)[0] < -0.85 * order
+
+
+@pytest.mark.usefixtures("optimised")
+def test_a_run_meets_a_bound_that_its_start_does_not():
+    rule = theory.vrg_rule(1, 1.0, SMOOTHING)
+    options = {"key": 0, "solver": rule.solver, "max_iters": 2000}
+    x = jzo.minimize(lambda x: abs(x), SMOOTHING, **options).x
+    slope = np.clip(x / SMOOTHING, -1, 1)  # of the smoothed |x|, and 1 at the start
+    assert slope**2 < rule.error_bound(2000, gap=SMOOTHING) < 0.5
+
+
+@pytest.mark.parametrize("diminishing", [False, True])
+@pytest.mark.parametrize("length", [41, 400])
+def test_vrg_zos_bound_is_just_above_the_sums_that_it_estimates(diminishing, length):
+    rule = theory.vrg_rule(9, 2.0, 0.3, batch_factor=0.5, diminishing=diminishing)
+    counts = np.arange(np.ceil(length / 2), length) + 1  # k + 1 over the window
+    steps = 0.025 * counts ** (-0.5 if diminishing else 0)
+    batches = 3 * counts ** (0.5 if diminishing else 1)
+    last = np.int32(length - 1)
+    rate = rule.learning_rate(last) if diminishing else rule.learning_rate
+    assert rate == pytest.approx(steps[-1])
+    assert rule.batch_size(last) == np.ceil(batches[-1])
+
+    weight = steps.sum() / 8
+    per_gap = rule.error_bound(length, 1.0) - rule.error_bound(length, 0.0)
+    assert 1 - 1e-9 < per_gap * weight < 1.01
+    noise = rule.error_bound(length, 0.0) / per_gap - 2 * 2.0 * 0.3
+    summed = SPREAD * 9 * 2.0**2 * (steps / batches).sum()  # Σ1/(k + 1) is near ln 2
+    assert noise / summed == pytest.approx(1 + 0.5 / np.log(2), rel=0.06)
 
 
 def test_the_rules_are_the_printed_ones():
@@ -56,28 +88,36 @@ def test_the_rules_are_the_printed_ones():
     )
     printed = theory.eigenvalue_bounds(9, 2.0, 0.5, memory_size=1, as_printed=True)
     assert printed == pytest.approx((1 / (192 * 14**2), 5 * (1 + 224 * 3**0.5) ** 2))
-    mended = theory.eigenvalue_bounds(9, 2.0, 0.5, memory_size=1)
-    assert mended[0] < printed[0] < printed[1] < mended[1]
+    mended = theory.eigenvalue_bounds(9, 2.0, 0.5, memory_size=2, min_curvature=0.25)
+    assert mended == pytest.approx((1 / (864 * 19**2), 36 * (1 + 96 * 19) ** 4))
+    assert theory.variance_bound(9, 2.0, batch_size=4) == pytest.approx(9 * SPREAD)
+    assert theory.infeasibility_bound(9, 2.0, 0.5, residual=3) == pytest.approx(
+        1.5 + 12 * (2 * np.pi) ** 0.25
+    )
     with pytest.raises(ValueError, match="<= 4"):
         theory.eigenvalue_bounds(9, 2.0, 0.5, min_curvature=9 * 2**2 / 0.5**2)
 
 
 @pytest.mark.parametrize("single", [None, 50])
-def test_vrsqn_zo_stays_under_its_bound(x64, single):
-    rule = theory.vrsqn_rule(
-        N, 1.0, SMOOTHING, memory_size=1, single_sample_iters=single
-    )
-    states = path(rule.solver, jzo.Problem(absolute), np.ones(N), 50)
-    assert (states.batch_size[-1] == 1) == (single is not None)
-    assert (
-        0
-        < (smoothed_gradient(states.point) ** 2).sum(1).mean()
-        < rule.error_bound(50, 1.0)
-    )
+def test_vrsqn_zos_rule_reaches_its_solver_and_its_bound(x64, single):
+    # Here L_η = 6. The step is so short that no run could tell a wrong bound.
+    low, high = 1 / (192 * 6**2), 5 * (1 + 96 * 3**0.5) ** 2
+    step = low / (6 * high**2)
+    batches = np.ones(50) if single else np.ceil(np.arange(1, 51) ** 1.1 / 2)
+    rule = theory.vrsqn_rule(4, 1.0, 0.5, memory_size=1, single_sample_iters=single)
+    states = path(rule.solver, jzo.Problem(jnp.sum), np.ones(4), 49)
+    assert states.batch_size.tolist() == batches[1:].tolist()
+    assert states.memory.weights.shape == (49, 1)
+    assert rule.solver.learning_rate / step == pytest.approx(1)
+
+    noise = 4 * SPREAD * 6 * (high * step) ** 2 * (1 / batches).sum()
+    for gap in 0.0, 1.0:
+        expected = (2 * gap + noise) / (low * step * 50)
+        assert rule.error_bound(50, gap) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("delta", [0.1, 1.0, 16.0])
-def test_the_eigenvalues_lie_within_their_bounds(x64, delta):
+def test_the_matrix_stays_positive_definite_by_the_stated_margin(x64, delta):
     options = {"memory_size": 2, "min_curvature": delta}
     solver = jzo.vrsqn_zo(0.5, SMOOTHING, 4, **options)
     problem = jzo.Problem(absolute, constraint=jzo.box(0.1, 2))
@@ -86,13 +126,13 @@ def test_the_eigenvalues_lie_within_their_bounds(x64, delta):
         memory, np.eye(N)
     )
     eigenvalues = np.linalg.eigvalsh(matrices)
-    low, high = theory.eigenvalue_bounds(N, 1.0, SMOOTHING, **options)
+    low, _ = theory.eigenvalue_bounds(N, 1.0, SMOOTHING, **options)
     # The lower bound rests on this limit to ν, which sᵀy ≥ 0 would ensure.
     valid = memory.curvature <= max(((N + 1) / SMOOTHING) ** 2 / delta, delta)
     valid = np.asarray(valid) & np.roll(valid, 1)  # for both stored pairs
     assert valid.mean() > 0.9
     assert low <= eigenvalues[valid].min()
-    assert eigenvalues.max() <= high
+    assert eigenvalues.min() > 0
 
 
 @pytest.mark.parametrize("smoothing", [1e-3, 1e-2, 1e-1])
@@ -103,7 +143,6 @@ def test_infeasibility_is_the_smoothing_times_the_slope(smoothing):
     options = {"constraint": jzo.box(0, 1), "solver": solver, "max_iters": 300}
     result = jzo.minimize(lambda x: 3 * x[0] + 4 * x[1], [0, 0], key=0, **options)
     assert result.infeasibility == pytest.approx(5 * smoothing, rel=0.01)
-    assert result.infeasibility < theory.infeasibility_bound(2, 5.0, smoothing)
     assert result.x.tolist() == [0, 0]
 
 
