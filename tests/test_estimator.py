@@ -76,3 +76,36 @@ def test_the_reported_error_is_the_real_one():
     solver = jzo.vrg_zo(0.0, 0.1, 500)
     _, info = solver.update(problem, solver.init(problem, np.zeros(9), 0))
     assert info.error == pytest.approx((9 * 8 / 500) ** 0.5, rel=0.1)
+
+
+def first_step(fun, solver, x0=0.0, key=0):
+    problem = jzo.Problem(fun)
+    return solver.update(problem, solver.init(problem, x0, key))
+
+
+def test_the_error_of_a_small_batch_is_from_the_unbiased_variance():
+    def fun(x, key):  # each term of the estimate is 1 or -1
+        return jax.random.rademacher(key, (), x.dtype) * x
+
+    steps = [first_step(fun, jzo.vrg_zo(1.0, 1.0, 4), key=key) for key in range(4)]
+    means, errors = np.array([(state.x, info.error) for state, info in steps]).T
+    assert errors.any()
+    np.testing.assert_allclose(errors, np.sqrt((1 - means**2) / 3), atol=1e-6)
+
+
+def test_dropped_pairs_do_not_shrink_the_estimate():
+    def fun(x, key):
+        return jnp.where(jax.random.bernoulli(key), jnp.nan, 3 * x + 7)
+
+    state, info = first_step(fun, jzo.vrg_zo(1.0, 1.0, 16))
+    assert 0 < state.num_dropped < 16
+    assert (float(state.x), float(info.value)) == pytest.approx((-3, 7))
+
+
+@pytest.mark.parametrize(("wall", "stored"), [(-9.0, 1), (0.5, 0)])
+def test_estimates_that_dropped_different_pairs_give_no_curvature(wall, stored):
+    def fun(x, key):
+        return jnp.where((x < wall) & jax.random.bernoulli(key), jnp.nan, x**2)
+
+    state, _ = first_step(fun, jzo.vrsqn_zo(0.5, 0.125, 16), x0=1.0)
+    assert (state.x, state.memory.num_pairs) == (0, stored)

@@ -128,6 +128,16 @@ def test_tol_stops_only_where_the_gradient_is_small(solver):
     assert run(1.0).status == jzo.Status.MAX_EVALS
 
 
+@pytest.mark.parametrize(("tol", "status"), [(0.15, "MAX_ITERS"), (0.6, "CONVERGED")])
+def test_tol_is_not_met_by_a_residual_that_noise_could_have_made_small(tol, status):
+    def fun(x, key):  # its mean is flat, and 64 pairs leave an error of 1/8
+        return x * jax.random.normal(key)
+
+    solver = jzo.vrg_zo(1e-3, 0.1, 64)
+    result = jzo.minimize(fun, 0.0, key=0, solver=solver, max_iters=50, tol=tol)
+    assert result.status == jzo.Status[status]
+
+
 @each_solver
 def test_a_run_depends_on_its_key_alone(solver):
     def run(seed):

@@ -26,7 +26,7 @@ def test_two_loop_is_the_dense_matrix_before_and_after_the_buffer_wraps(x64):
         y_bar, nu, damped = damped_pair(s, y + s, 0.5)
         pairs.append((s, y_bar))
         num_damped += damped
-    assert 0 < memory.num_damped == num_damped < 9
+    assert 0 < int(memory.num_damped) == num_damped < 9
 
 
 @given(s=vectors, y=vectors, s_size=powers, y_size=powers, delta=powers)

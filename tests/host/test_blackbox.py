@@ -159,6 +159,21 @@ def test_an_exception_outside_the_set_names_keep_feasible(mode):
             assert "keep_feasible" not in notes(broken, near)
 
 
+def test_an_exception_cancels_the_calls_that_still_wait_in_an_executor():
+    futures = []
+
+    class Busy(concurrent.futures.Executor):
+        def submit(self, *_):
+            futures.append(concurrent.futures.Future())
+            if len(futures) == 1:
+                futures[0].set_exception(KeyError("lost"))
+            return futures[-1]
+
+    with pytest.raises(KeyError, match="lost"):
+        solve(jzo.blackbox(simulate, executor=Busy()))
+    assert [future.cancelled() for future in futures] == [False] + [True] * 15
+
+
 def test_an_exception_in_a_worker_keeps_its_traceback():
     def fragile(x):
         return {}["missing"] if x[0] < 0.8 else x @ x

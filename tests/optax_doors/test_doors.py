@@ -89,6 +89,15 @@ def test_a_wrong_position_is_explained(first, wrap, message):
         optimiser.update(optax.tree.zeros_like(PARAMS), state, PARAMS, value_fn=q)
 
 
+def test_the_estimator_counts_the_dropped_pairs_of_all_its_steps():
+    optimiser = estimator()
+    state = optimiser.init(PARAMS)
+    for loss in lambda x: jnp.nan * q(x), q:
+        updates, state = optimiser.update(None, state, PARAMS, value_fn=loss)
+        assert state.num_dropped == 32
+        assert np.isfinite(state.value) == updates["w"].any() == (loss is q)
+
+
 def test_missing_arguments_are_explained():
     state = estimator().init(PARAMS)
     with pytest.raises(ValueError, match="pass params"):

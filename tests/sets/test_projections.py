@@ -96,6 +96,12 @@ def test_a_projection_onto_a_ball_is_never_outside():
         assert np.linalg.norm(nearest, order, axis=1).max() <= 0.7
 
 
+def test_an_intersection_meets_its_box_exactly_wherever_that_is_listed():
+    region = jzo.intersection(jzo.box(0, 1), jzo.affine(NORMAL, 0.3))
+    nearest = jax.vmap(region)(3 * jax.random.normal(jax.random.key(0), (200, 4)))
+    assert (nearest.min(), nearest.max()) == (0, 1)
+
+
 def test_sets_act_on_all_leaves_together():
     tree = {"a": jnp.array([3.0]), "b": jnp.array(4.0), "step": 7}
     assert jzo.l2_ball()(tree) == pytest.approx(

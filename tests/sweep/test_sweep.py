@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 
 import jax
@@ -60,6 +61,14 @@ def test_summaries(runs):
     assert (len(table), row.fun, row.status) == (18, runs.fun[3, 1], "MAX_EVALS")
     assert runs.to_pandas(by_setting=True).failed.tolist() == [0, 0, 0, 0, 3, 3]
     assert "6 failed" in repr(runs)
+
+
+def test_the_best_setting_is_not_one_that_won_by_losing_runs(runs):
+    status = runs.status.copy()
+    status[runs.best_index, 0] = jzo.Status.DIVERGED
+    flaky = dataclasses.replace(runs, status=status)
+    assert np.nanargmin(flaky.mean) == runs.best_index
+    assert flaky.best_index == np.argsort(flaky.mean)[1]
 
 
 def test_pieces_and_devices_change_nothing(runs, monkeypatch):
