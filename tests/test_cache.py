@@ -48,6 +48,7 @@ def ways_to_read():
     settings, items, table = Settings(), [0.0], {"deep": {}}
     narrow, wide = np.zeros(3, np.float32), np.zeros(3)
     scalar, module = np.zeros((), np.float32), types.ModuleType("config")
+    cell = jax.new_ref(jnp.float32(0))
 
     class Config:
         target = 0.0
@@ -58,6 +59,7 @@ def ways_to_read():
         TARGET = number = settings.target = items[0] = module.target = target
         Config.target = table["deep"]["target"] = target
         narrow[:] = wide[:] = scalar[()] = target
+        cell[...] = jnp.float32(target)
         FOLD, device_array = {"y": (target,)}, jnp.asarray(np.full(3, target))
         copy = narrow.copy()
         HELPER = jax.jit(lambda x: ((x - copy) ** 2).mean() + 0 * target)
@@ -101,6 +103,8 @@ def ways_to_read():
         "float64 array": lambda x: ((x - wide) ** 2).mean(),
         "0-d array": lambda x: (x - scalar) ** 2,
         "JAX array": lambda x: ((x - device_array) ** 2).mean(),
+        "JAX ref": lambda x: (x - cell[...]) ** 2,
+        "linear solve": lambda x: (x - jnp.linalg.solve(jnp.eye(3), narrow)[0]) ** 2,
         "jitted helper": lambda x: HELPER(x),
         "custom_jvp": with_rule,
         "loops": in_loops,
@@ -313,6 +317,15 @@ def test_the_objective_may_close_over_a_tracer():
     with jax.checking_leaks():
         assert jax.jit(run)(3.0) == 3
     assert jax.vmap(run)(jnp.array([1.0, 5.0])).tolist() == [1, 5]
+
+
+def test_a_key_that_the_objective_holds_is_followed_under_the_callers_jit():
+    def fun(x):
+        return (x - jax.random.normal(key)) ** 2
+
+    for key in map(jax.random.key, range(2)):
+        found = jax.jit(lambda: solve(fun))()
+        assert found == pytest.approx(float(jax.random.normal(key)), abs=1e-5)
 
 
 def test_a_changed_derivative_rule_is_followed():

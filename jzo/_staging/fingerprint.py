@@ -19,7 +19,10 @@ def content(value: Any) -> Any:
     if isinstance(value, jax.Array):
         if is_traced(value):
             return object()
-        value = jax.device_get(jax.random.key_data(value) if is_key(value) else value)
+        if is_key(value):
+            with jax.ensure_compile_time_eval():  # a caller's jit would trace this
+                value = jax.random.key_data(value)
+        value = jax.device_get(value)
     array = np.asarray(value)
     data = array.tobytes()
     digest = data if len(data) <= 64 else hashlib.blake2b(data).digest()
