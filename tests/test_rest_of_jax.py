@@ -45,6 +45,26 @@ def test_with_jit_disabled_the_objective_runs_in_python_for_each_batch():
     assert 2 * 2 < len(seen) < 2 * 2 + 10  # two sides an iteration, and the final value
 
 
+CHUNKED = {
+    "redrawn": jzo.vrg_zo(0.25, 0.1, 1, chunk_size=1),
+}
+
+
+@over("solver", CHUNKED)
+def test_with_jit_disabled_a_batch_may_go_in_chunks(solver):
+    options = {"data": ROWS, "solver": solver, "max_iters": 2}
+    expected = solve(by_row, **options).x
+    with jax.disable_jit():
+        np.testing.assert_allclose(solve(by_row, **options).x, expected, atol=1e-5)
+
+
+def test_with_jit_disabled_a_mesh_changes_nothing():
+    options = {"data": sharded(ROWS), "mesh": explicit_mesh(), "max_iters": 2}
+    expected = solve(by_row, **options).x
+    with jax.disable_jit():
+        np.testing.assert_allclose(solve(by_row, **options).x, expected, atol=1e-5)
+
+
 def test_a_run_in_a_thread_that_outlives_the_main_one(tmp_path):
     script = """
 import sys, threading, jzo

@@ -13,6 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jzo._budget import Budget
 from jzo._compile import Options, compiled, compiling
 from jzo._cpu import as_one_kernel
+from jzo._flags import is_on
 from jzo._placement import replicated
 from jzo._problem import Problem, sample_size, without_geometry
 from jzo._pytree import Opaque, PyTree, is_traced
@@ -143,7 +144,8 @@ class CompiledEngine:
                 f"mesh must be a jax.sharding.Mesh, but got {mesh!r}. For all devices, "
                 f"write jax.make_mesh((jax.device_count(),), ('batch',))."
             )
-        self.mesh = mesh
+        # Uncompiled, the objective should see values, which a shard_map would hide.
+        self.mesh = None if is_on("jax_disable_jit") else mesh
         self.is_shared = mesh is not None and mesh.is_multi_process
         self.task, self.problem = self.placed((task, without_geometry(problem)))
 

@@ -34,10 +34,8 @@ class Redrawn(Directions):
     def _sum_of_squares(self) -> Array:
         size = min(self.n, _BLOCK)
 
-        def add(block: Array, total: Array) -> Array:
-            columns = jnp.arange(size, dtype=np.uint32) + (block * size).astype(
-                np.uint32
-            )
+        def add(block: Numeric, total: Array) -> Array:
+            columns = jnp.arange(size, dtype=np.uint32) + jnp.uint32(block * size)
             return total + jnp.where(columns < self.n, self._normals(columns) ** 2, 0)
 
         return lax.fori_loop(
