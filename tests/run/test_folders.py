@@ -1,5 +1,6 @@
 """Checkpoint folders with odd names, saves that go wrong, and two runs at once."""
 
+import errno
 import json
 import pathlib
 import shutil
@@ -94,6 +95,23 @@ def test_a_second_process_is_refused_until_the_first_is_killed(tmp_path):
     assert seen[0].num_iters == 6
     chex.assert_trees_all_equal(resumed, solve("vrg_zo"))
     assert len(names(tmp_path)) == 1
+
+
+def test_on_a_disk_without_locks_the_run_that_is_overtaken_saves_nothing(
+    tmp_path, monkeypatch
+):
+    def no_locks(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    def second(_):
+        solve("vrg_zo", checkpoint=tmp_path, max_iters=20)
+        return True
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", no_locks)
+    with pytest.raises(RuntimeError, match="Another run has saved"):
+        solve("vrg_zo", checkpoint=tmp_path, callback=second)
+    kept = solve("vrg_zo", checkpoint=tmp_path, max_iters=20, callback=pytest.fail)
+    assert kept.num_iters == 20
 
 
 def test_a_run_in_this_process_is_refused_too_and_an_error_frees_the_folder(tmp_path):
