@@ -22,7 +22,7 @@ except ImportError:  # an experimental name, whose loss costs only speed
     set_xla_metadata = None
 
 _whole_loops = contextvars.ContextVar("whole_loops", default=False)
-_LARGEST_SMALL_ARRAY = (
+LARGEST_SMALL_ARRAY = (
     4095  # larger reductions go to a library that a kernel cannot call
 )
 # What XLA can put inside one kernel. Anything else runs the ordinary way.
@@ -81,7 +81,7 @@ def _is_small_and_simple(jaxpr: Any) -> bool:
         shapes = [value.aval.shape for value in equation.outvars]
         if name not in ("dynamic_slice", "gather"):
             shapes += [value.aval.shape for value in equation.invars]
-        return max(map(math.prod, shapes), default=0) <= _LARGEST_SMALL_ARRAY
+        return max(map(math.prod, shapes), default=0) <= LARGEST_SMALL_ARRAY
 
     return all(map(fits, jaxpr.eqns))
 

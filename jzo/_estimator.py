@@ -35,19 +35,17 @@ class Estimate(Node):
 
 
 class Query(Node):
-    """A request for F at `size` pairs of points x ± offset."""
+    """A request for F at `size` pairs of points."""
 
-    x: Array
     size: Numeric
     key: Array
     iteration: Array
     sampler: Sampler = static()
 
-    def directions(self, first: Numeric) -> Directions:
-        return self.sampler.directions(self.key, self.iteration, first)
-
-    def offsets(self, first: Numeric, drawn: Directions | None = None) -> Array:
-        """The offsets of the chunk that starts at pair `first`."""
+    def points(
+        self, space: Space, first: Numeric, sign: Numeric, drawn: Directions | None
+    ) -> Array:
+        """One side, +1 or −1, of each pair of the chunk that starts at `first`."""
         raise NotImplementedError
 
     def samples(self, first: Numeric) -> Array:
@@ -55,26 +53,48 @@ class Query(Node):
 
 
 class RandomQuery(Query):
-    radius: Numeric  # η, times the scale of each variable
+    """The pairs x ± radius·v, where the radius is η times each variable's scale."""
 
-    def offsets(self, first: Numeric, drawn: Directions | None = None) -> Array:
+    x: Array
+    radius: Numeric
+
+    def directions(self, first: Numeric) -> Directions:
+        return self.sampler.directions(self.key, self.iteration, first)
+
+    def points(
+        self, space: Space, first: Numeric, sign: Numeric, drawn: Directions | None
+    ) -> Array:
         vectors = (drawn or self.directions(first)).vectors()
-        return jnp.reshape(self.radius, (1, -1)) * vectors.astype(self.x.dtype)
+        offsets = jnp.reshape(self.radius, (1, -1)) * vectors.astype(self.x.dtype)
+        return probes(space, self.x, sign * offsets)
 
 
 class GivenQuery(Query):
-    """Offsets that the rule has chosen, all evaluated with one ξ."""
+    """Pairs that the rule has chosen: one, and then frames of `frame` pairs.
 
-    table: Array
+    Each frame has its own ξ, and the pair in front shares that of the first frame.
+    """
 
-    def offsets(self, first: Numeric, drawn: Directions | None = None) -> Array:
-        if self.sampler.is_single_chunk:
-            return self.table
-        rows = first + jnp.arange(self.sampler.chunk, dtype=np.int32)
-        return self.table.at[rows].get(mode="clip")
+    plus: Array
+    minus: Array
+    frame: int = static()
+
+    def _rows(self, first: Numeric) -> Array:
+        return first + jnp.arange(self.sampler.chunk, dtype=np.int32)
+
+    def points(
+        self, space: Space, first: Numeric, sign: Numeric, drawn: Directions | None
+    ) -> Array:
+        plus, minus = self.plus, self.minus
+        if not self.sampler.is_single_chunk:
+            rows = self._rows(first)
+            plus, minus = (side.at[rows].get(mode="clip") for side in (plus, minus))
+        return jnp.where(sign > 0, plus, minus)
 
     def samples(self, first: Numeric) -> Array:
-        return jnp.zeros(1, np.int32)
+        if len(self.plus) <= self.frame + 1:
+            return jnp.zeros(1, np.int32)
+        return jnp.maximum(self._rows(first) - 1, 0) // self.frame
 
 
 def probes(space: Space, x: Array, offsets: Array) -> Array:
@@ -106,10 +126,10 @@ class Oracle:
     def values(
         self, query: Query, first: Numeric, drawn: Directions | None
     ) -> tuple[Array, Array]:
-        """F at x plus and minus the offsets of the chunk at `first`."""
+        """F at both sides of each pair of the chunk at `first`."""
         raise NotImplementedError
 
-    def _directions(self, query: Query, first: Numeric) -> Directions:
+    def _directions(self, query: RandomQuery, first: Numeric) -> Directions:
         if not self.sampler.is_single_chunk or self.sampler.is_frugal:
             return query.directions(first)
         self.drawn = self.drawn or query.directions(first)
@@ -124,7 +144,7 @@ class Oracle:
         stride = sampler.chunk * sampler.devices
 
         def fold(index: Array, total: PyTree) -> PyTree:
-            first = (index * stride + device * sampler.chunk).astype(np.int32)
+            first = jnp.asarray(index * stride + device * sampler.chunk, np.int32)
             return add(first, total)
 
         total = lax.fori_loop(0, (query.size + stride - 1) // stride, fold, zero)
@@ -138,7 +158,7 @@ class Oracle:
         sampler, scale = self.sampler, self.space.scale
         size = size if sampler.varies else sampler.batch
         radius = smoothing if scale is None else smoothing * scale
-        query = RandomQuery(x, size, self.key, self.iteration, sampler, radius)
+        query = RandomQuery(size, self.key, self.iteration, sampler, x, radius)
         self.announce(query)
 
         def sums(first: Numeric, total: tuple) -> tuple[Array, Array]:
@@ -172,12 +192,12 @@ class Oracle:
         whole = self.sampler.replace(chunk=self.sampler.batch)
         return (self.drawn or whole.directions(self.key, self.iteration, 0)).vectors()
 
-    def pairs(self, x: Array, offsets: Array) -> tuple[Array, Array]:
-        """F(x + offset, ξ) and F(x − offset, ξ) for each row, all with one ξ."""
-        size, devices = len(offsets), self.sampler.devices
+    def pairs(self, plus: Array, minus: Array, frame: int) -> tuple[Array, Array]:
+        """F at the rows of `plus` and `minus`, under the samples of a `GivenQuery`."""
+        size, devices = len(plus), self.sampler.devices
         chunk = min(-(-size // devices), self.sampler.chunk_size or size)
         sampler = self.sampler.replace(batch=size, chunk=chunk)
-        query = GivenQuery(x, size, self.key, self.iteration, sampler, offsets)
+        query = GivenQuery(size, self.key, self.iteration, sampler, plus, minus, frame)
         self.announce(query)
         zero = jnp.zeros(size, float)
 

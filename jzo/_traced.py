@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jzo._compile import Options, loop_options
 from jzo._cpu import largest_array
-from jzo._estimator import Oracle, Query, probes
+from jzo._estimator import Oracle, Query, RandomQuery
 from jzo._layout import Layout
 from jzo._problem import Problem, draw_samples, evaluate
 from jzo._pytree import Node, Numeric, PyTree, static
@@ -75,14 +75,16 @@ class TracedOracle(Oracle):
         self.drawn, self.xi = draws
 
     def announce(self, query: Query) -> None:
-        if self.sampler.is_frugal:  # outside the loop, XLA finds these are the leaves
+        if self.sampler.is_frugal and isinstance(query, RandomQuery):
+            # Outside the loop, XLA finds that these are the leaves.
             self.parts = self.objective.layout.split(query.x)
 
     def _samples(self, query: Query, first: Numeric) -> PyTree:
-        if self.xi is not None:
+        samples = query.samples(first)
+        is_drawn = isinstance(query, RandomQuery) or len(samples) == 1
+        if self.xi is not None and is_drawn:
             return self.xi
-        where = self.key, self.iteration, query.samples(first)
-        xi = draw_samples(self.objective.problem, *where)
+        xi = draw_samples(self.objective.problem, self.key, self.iteration, samples)
         if query.sampler.is_single_chunk:
             self.xi = xi
         return xi
@@ -95,12 +97,11 @@ class TracedOracle(Oracle):
         def side(sign: Numeric) -> Array:
             if isinstance(drawn, Redrawn) and not self.space.keep_feasible:
                 return self.objective.at_parts(self._moved(query, drawn, sign), xi)
-            offsets = sign * query.offsets(first, drawn)
-            return self.objective(probes(self.space, query.x, offsets), xi)
+            return self.objective(query.points(self.space, first, sign, drawn), xi)
 
         if not self.sampler.is_frugal:
             return side(1), side(-1)
-        plus, minus = lax.map(side, jnp.array([1, -1], query.x.dtype))
+        plus, minus = lax.map(side, jnp.array([1, -1], self.objective.layout.dtype))
         return plus, minus
 
     def _moved(self, query: Any, drawn: Redrawn, sign: Array) -> Iterator[Array]:

@@ -47,6 +47,8 @@ def test_with_jit_disabled_the_objective_runs_in_python_for_each_batch():
 
 CHUNKED = {
     "redrawn": jzo.vrg_zo(0.25, 0.1, 1, chunk_size=1),
+    "several": jzo.vrg_zo(0.25, 0.1, 4, chunk_size=2),
+    "gfm_plus": jzo.baselines.gfm_plus(0.05, 0.1, 2, reset_batch_size=6, period=3),
 }
 
 

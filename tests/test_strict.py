@@ -16,9 +16,7 @@ from tests.support import EVERY_SOLVER, over
 
 pytestmark = pytest.mark.usefixtures("strict")
 X0, ROWS = np.float32([1, -1, 0.5]), np.full((4, 3), 0.25, np.float32)
-# The default solver joins these once it passes.
-SOLVERS = {name: one for name, one in EVERY_SOLVER.items() if name != "auto"}
-VRG = SOLVERS["vrg_zo"]
+VRG = EVERY_SOLVER["vrg_zo"]
 
 
 def noisy(x, key):
@@ -34,7 +32,7 @@ def traced_run(solver, fun=noisy, x0=X0, **options):
     return jax.eval_shape(lambda: jzo.minimize(fun, x0, **options).x)
 
 
-@over("solver", SOLVERS)
+@over("solver", EVERY_SOLVER)
 @pytest.mark.parametrize("in_x64", [False, True], ids=["x32", "x64"])
 def test_every_solver(solver, in_x64):
     # Under x64, x0 stays narrow, so that every wide default would show.
@@ -86,7 +84,7 @@ def test_every_set(in_x64):
 
 def test_blocks_and_meshes():
     with jax.debug_key_reuse(False):  # which draws no blocks
-        traced_run(SOLVERS["vrsqn_zo"])
+        traced_run(EVERY_SOLVER["vrsqn_zo"])
     traced_run(VRG, mesh=jax.make_mesh((4,), ("batch",)))
 
 
@@ -114,7 +112,7 @@ def test_the_optax_doors():
 
     for optimiser, grads in [
         (optax.chain(jzo.zo_gradient(0.1, 4, key=0), optax.identity()), None),
-        (jzo.as_optax(SOLVERS["vrsqn_zo"], key=0, constraint=jzo.box(0, 1)), None),
+        (jzo.as_optax(EVERY_SOLVER["vrsqn_zo"], key=0, constraint=jzo.box(0, 1)), None),
         (jzo.scale_by_damped_lbfgs(), params),
     ]:
         jax.eval_shape(functools.partial(step, optimiser, grads))

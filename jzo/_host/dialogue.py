@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jzo._compile import compiled
-from jzo._estimator import Oracle, Query, probes
+from jzo._estimator import Oracle, Query
 from jzo._pytree import Numeric
 from jzo._run import ending, history
 from jzo._run.loop import position
@@ -65,10 +65,9 @@ class _Replay(Oracle):
 
 def _chunk(space: Space, query: Query, first: Numeric) -> tuple[Array, Array]:
     """The two points of each pair, one after the other, and the index of their ξ."""
-    offsets = query.offsets(first)
-    both = jnp.stack([offsets, -offsets], 1).reshape(-1, len(query.x))
-    samples = jnp.broadcast_to(query.samples(first), len(offsets))
-    return probes(space, query.x, both), jnp.repeat(samples, 2)
+    points = jnp.stack([query.points(space, first, sign, None) for sign in (1, -1)], 1)
+    samples = jnp.broadcast_to(query.samples(first), len(points))
+    return points.reshape(2 * len(points), -1), jnp.repeat(samples, 2)
 
 
 _later_chunk = in_float64(compiled(_chunk))

@@ -245,12 +245,16 @@ def iterate(
     """One step of the rule, counted, and guarded against values that are not finite."""
     new, info = solver.step(oracle, space, state)
     diverged = ~jnp.isfinite(new.point).all()
-    # With no finite pair there is no gradient to lead back, so retreat halfway.
     blind = jnp.isnan(info.value)
-    halfway = state.point + (state.last_good - state.point) / 2
+    point = last_good = jnp.where(diverged, state.point, new.point)
+    if not solver.values_new_point:
+        # With no finite pair there is no gradient to lead back, so retreat halfway.
+        halfway = state.point + (state.last_good - state.point) / 2
+        point = jnp.where(blind, halfway, point)
+        last_good = jnp.where(blind, state.last_good, state.point)
     new = new.replace(
-        point=jnp.where(blind, halfway, jnp.where(diverged, state.point, new.point)),
-        last_good=jnp.where(blind, state.last_good, state.point),
+        point=point,
+        last_good=last_good,
         num_iters=state.num_iters + 1,
         num_evals=state.num_evals + 2 * oracle.num_pairs,
         num_dropped=state.num_dropped + oracle.num_dropped,

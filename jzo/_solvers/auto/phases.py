@@ -1,0 +1,100 @@
+"""How a search begins: calibration, BFGS, and a restart when it is over.
+
+Like `generation.evolve`, a phase gives the new state and whether the search is over.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jzo._linalg import dot
+from jzo._pytree import select
+from jzo._solvers.auto import tuning
+from jzo._solvers.auto.bfgs import bfgs_step, first_bfgs
+from jzo._solvers.auto.coordinates import Coordinates
+from jzo._solvers.auto.evolution import first_evolution
+from jzo._solvers.auto.incumbent import first_incumbent
+from jzo._solvers.auto.metric import identity_metric
+from jzo._solvers.auto.probes import Iteration
+from jzo._solvers.auto.state import BFGS, CALIBRATE, EVOLVE, AutoState, iterations_left
+
+
+def calibrate(state: AutoState, now: Iteration) -> tuple[AutoState, Array]:
+    """Corrects the widths after each sweep, and begins a descent after the last."""
+    old, noise, rises = state.calibration, state.noise, now.reading.rises
+    plus, minus = rises[:, 1 : state.frame_size + 1] - rises[1, 0]
+    # Next to the edge of F's domain, one side has to do.
+    plus, minus = (
+        jnp.where(jnp.isinf(plus), -minus, plus),
+        jnp.where(jnp.isinf(minus), -plus, minus),
+    )
+    odd, even = abs(plus - minus) / 2, abs(plus + minus) / 2
+    sweep, is_complete = state.sweep.including(odd, even, old.groups.count)
+    rounding = jnp.finfo(rises.dtype).eps * abs(now.reading.lowest).astype(rises.dtype)
+    new = old.corrected(state.width, sweep, noise.unshared + rounding, noise.is_seen)
+    calibration, width = select(is_complete, new, (old, state.width))
+    state = state.replace(sweep=sweep, calibration=calibration, width=width)
+    is_done = is_complete & calibration.is_done
+    return lax.cond(is_done, _begun, lambda state, _: state, state, now), jnp.array(
+        False
+    )
+
+
+def _begun(state: AutoState, now: Iteration) -> AutoState:
+    n, factors = (
+        len(state.centre),
+        jnp.asarray(tuning.RESTART_WIDTHS, state.width.dtype),
+    )
+    widest = jnp.maximum(tuning.RANGE_SHARE * now.coordinates.ranges, state.width)
+    width = jnp.minimum(state.width * factors[state.restarts % len(factors)], widest)
+    coordinates = now.coordinates.for_probes(width, 1)
+    centre = coordinates.encode(now.coordinates.decode(state.centre))
+    # Mirrored probes cancel on a maximum or a saddle, so the descent begins beside it.
+    jitter = tuning.JITTER * width * now.draw * n**0.5
+    centre = coordinates.off_the_bounds(centre) + jitter
+    is_newton = ~state.noise.is_seen & (state.restarts == 0) & (state.bfgs is not None)
+    is_newton &= iterations_left(state) >= tuning.BFGS_SWEEPS * n / state.frame_size
+    return state.replace(
+        centre=centre,
+        width=width,
+        scale=width * coordinates.derivative(state.point),
+        phase=jnp.where(is_newton, np.int32(BFGS), np.int32(EVOLVE)),
+        evolution=first_evolution(centre),
+        bfgs=state.bfgs and first_bfgs(centre, state.value),
+    )
+
+
+def descend(state: AutoState, now: Iteration) -> tuple[AutoState, Array]:
+    """Measures a gradient along the rows of the metric, and takes a step of BFGS."""
+    old, metric, rises = state.bfgs, state.metric, now.reading.rises
+    if old is None or metric is None:
+        return state, jnp.array(True)
+    plus, minus = rises[:, 1 : state.frame_size + 1] / 2
+    odd, even = plus - minus, plus + minus - rises[0, 0]
+    sweep, is_complete = state.sweep.including(odd, even, len(state.centre))
+    state, trial = state.replace(sweep=sweep), (state.centre, now.reading.values[0, 0])
+
+    def stepped() -> tuple[AutoState, Array]:
+        new, learnt, centre = bfgs_step(old, metric, state.width, *trial, sweep)
+        gradient = now.per_unit(dot(new.slopes, learnt.dual), state)
+        residual = state.residual.exactly(gradient)
+        moved = state.replace(bfgs=new, metric=learnt, centre=centre, residual=residual)
+        return moved, new.has_stalled
+
+    return lax.cond(is_complete, stepped, lambda: (state, jnp.array(False)))
+
+
+def restart(state: AutoState, coordinates: Coordinates, is_first: Array) -> AutoState:
+    """A new search from the answer. `is_first` if the earlier ones do not count."""
+    x = state.point
+    calibration = state.calibration.again(x, coordinates)
+    return state.replace(
+        phase=jnp.int32(CALIBRATE),
+        restarts=jnp.where(is_first, 0, state.restarts + 1),
+        centre=coordinates.encode(x),
+        width=calibration.guess,
+        calibration=calibration,
+        sweep=state.sweep.replace(cursor=jnp.int32(0)),
+        metric=state.metric and identity_metric(len(x), x.dtype),
+        incumbent=first_incumbent(x, state.value).replace(is_ancestor=is_first),
+    )

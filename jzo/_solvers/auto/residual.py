@@ -1,0 +1,43 @@
+"""The estimate of the gradient at the answer, which `tol` tests."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jzo._linalg import faded_rms, safe_norm
+from jzo._pytree import Node, select
+
+
+class Residual(Node):
+    """A running mean of gradients, in the user's units.
+
+    Attributes:
+        deviation: the running size of their departures from the mean.
+        error: the standard error of the mean, and ∞ if the answer has moved away.
+    """
+
+    gradient: Array
+    deviation: Array
+    error: Array
+
+    def including(self, gradient: Array, mass: Array) -> "Residual":
+        """`gradient` counts as one of `mass` terms."""
+        surprise = gradient - self.gradient
+        weight = 1 / jnp.maximum(mass, 2)
+        deviation = faded_rms(self.deviation, safe_norm(surprise), weight)
+        new = Residual(
+            self.gradient + surprise / mass, deviation, deviation / mass**0.5
+        )
+        return select(jnp.isfinite(deviation), new, self.outdated())
+
+    def exactly(self, gradient: Array) -> "Residual":
+        zero = jnp.zeros_like(self.error)
+        new = Residual(gradient, zero, zero)
+        return select(jnp.isfinite(gradient).all(), new, self.outdated())
+
+    def outdated(self) -> "Residual":
+        return self.replace(error=jnp.full_like(self.error, jnp.inf))
+
+
+def no_residual(x: Array) -> Residual:
+    zero = jnp.zeros((), x.dtype)
+    return Residual(jnp.zeros_like(x), zero, zero).outdated()

@@ -1,0 +1,212 @@
+"""The default solver: calibrate, descend, compare and restart."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jzo import _checks
+from jzo._estimator import Oracle
+from jzo._linalg import ratio, safe_norm
+from jzo._pytree import select, static
+from jzo._sampling.directions import frame_size
+from jzo._sampling.sampler import Sampler, checked_sampler
+from jzo._solvers.auto import generation, phases, tuning
+from jzo._solvers.auto.bfgs import first_bfgs
+from jzo._solvers.auto.calibration import first_calibration
+from jzo._solvers.auto.coordinates import Coordinates, coordinates_of
+from jzo._solvers.auto.evolution import first_evolution
+from jzo._solvers.auto.incumbent import first_incumbent
+from jzo._solvers.auto.metric import identity_metric
+from jzo._solvers.auto.noise import no_noise
+from jzo._solvers.auto.probes import Iteration, Probes, Reading, chosen, read
+from jzo._solvers.auto.residual import no_residual
+from jzo._solvers.auto.state import CALIBRATE, AutoState, iterations_left
+from jzo._solvers.auto.sweep import Sweep
+from jzo._solvers.base import Info, Solver, State, check_solver
+from jzo._space import Space
+
+
+class Auto(Solver):
+    name = "auto"
+    keeps_feasible = keeps_start = values_new_point = True
+    sampler: Sampler = static()
+    batch_size: int | None = static(default=None)
+
+    def plan(self, n: int, evals: float, iters: float) -> tuple[Sampler, float]:
+        wanted = max(
+            evals / (2 * tuning.WANTED_ITERS),
+            min(tuning.FEWEST_PAIRS, evals / (2 * tuning.FEWEST_ITERS)),
+            evals / (2 * max(iters, 1)) - 1,
+            1,
+        )
+        batch = self.batch_size or int(min(wanted, tuning.MOST_PAIRS, frame_size(n)))
+        return self.sampler.replace(batch=batch), min(evals, 2 * (batch + 1) * iters)
+
+    def cost(self, state: State) -> Array:
+        return jnp.int32(2 * (state.sampler.batch + 1))
+
+    def start(self, space: Space, state: State) -> AutoState:
+        x, batch = state.point, state.sampler.batch
+        n, unknown = len(x), jnp.full((), jnp.inf, float)
+        coordinates, left = coordinates_of(space, x), iterations_left(state)
+        size = min(batch, frame_size(n))
+        calibration = first_calibration(state.layout, x, coordinates, left, size)
+        centre, unswept = coordinates.encode(x), 0 * calibration.groups.sizes
+        is_dense = n <= tuning.LARGEST_DENSE
+        return AutoState(
+            **vars(state) | {"batch_size": jnp.int32(batch)},
+            scale=calibration.guess * coordinates.derivative(x),
+            value=unknown,
+            centre=centre,
+            width=calibration.guess,
+            phase=jnp.int32(CALIBRATE),
+            restarts=jnp.int32(0),
+            incumbent=first_incumbent(x, unknown),
+            noise=no_noise(x, unknown),
+            residual=no_residual(x),
+            sweep=Sweep(unswept, unswept, jnp.int32(0)),
+            calibration=calibration,
+            metric=identity_metric(n, x.dtype) if is_dense else None,
+            bfgs=first_bfgs(centre, unknown) if is_dense else None,
+            evolution=first_evolution(centre),
+        )
+
+    def geometry(self, space: Space, state: AutoState) -> Space:
+        return space.replace(scale=state.scale)
+
+    def has_seen_noise(self, state: AutoState) -> Array:
+        return state.noise.is_seen
+
+    def step(
+        self, oracle: Oracle, space: Space, state: AutoState
+    ) -> tuple[State, Info]:
+        plain = coordinates_of(space, state.point)
+        coordinates = plain.for_probes(
+            state.width,
+            jnp.where(state.phase == CALIBRATE, 0, state.evolution.size.probe),
+        )
+        old = _following(state, coordinates)
+        draws = oracle.frame().astype(old.point.dtype)
+        probes = chosen(self.geometry(space, old), coordinates, old, draws)
+        reading = read(oracle, probes, old.frame_size)
+
+        now = Iteration(coordinates, probes, reading, draws[0])
+        rules = phases.calibrate, phases.descend, generation.evolve
+        new, is_over = lax.switch(
+            old.phase, rules, _compared(old, probes, reading), now
+        )
+        # What a descent made of noise before it was seen is not to be trusted.
+        is_misled = new.noise.is_seen & ~old.noise.is_seen & (old.phase != CALIBRATE)
+        new = lax.cond(
+            is_over | is_misled,
+            lambda: phases.restart(new, plain, is_misled),
+            lambda: new,
+        )
+        return new, _info(old, new, probes, reading)
+
+
+def _following(state: AutoState, coordinates: Coordinates) -> AutoState:
+    """Moves the search along if the caller has changed x, as an optax chain may."""
+    shift = state.point - state.last_good
+    rounding = jnp.finfo(shift.dtype).eps ** 0.5 * (abs(state.point) + state.scale)
+    # Two iterations at one centre are needed to see whether F is noisy.
+    has_moved = (abs(shift) > rounding).any() & (state.num_iters >= 2)
+
+    def moved(u: Array) -> Array:
+        return coordinates.encode(coordinates.decode(u) + shift)
+
+    unknown = first_incumbent(state.point, jnp.full_like(state.value, jnp.inf))
+    old = state.centre, state.evolution.average, state.incumbent
+    centre, average, incumbent = lax.cond(
+        has_moved, lambda: (moved(old[0]), moved(old[1]), unknown), lambda: old
+    )
+    return state.replace(
+        centre=centre,
+        evolution=state.evolution.replace(average=average),
+        bfgs=state.bfgs
+        and state.bfgs.replace(base=state.bfgs.base + (centre - old[0])),
+        incumbent=incumbent,
+    )
+
+
+def _compared(state: AutoState, probes: Probes, reading: Reading) -> AutoState:
+    """Takes in the check pair, and chooses the answer."""
+    (challenger, holder), (theirs, ours) = probes.points[:, 0], reading.values[:, 0]
+    gap = jnp.where(probes.is_twins, abs(theirs - ours), jnp.inf).astype(holder.dtype)
+    noise = state.noise.checked(holder, ours, reading.spread)
+    noise = noise.with_twins(gap, state.evolution.age)
+
+    values = jnp.where(probes.is_inside, reading.values, jnp.inf).ravel()
+    best = probes.points.reshape(len(values), -1)[jnp.argmin(values)]
+    own = jnp.where(probes.is_twins, jnp.inf, ours)
+    quiet = state.incumbent.improved(best, values.min(), own)
+    duelled, leads = state.incumbent.compared(challenger, theirs, ours)
+    winner = select(leads, (challenger, theirs), (duelled.point, duelled.value))
+    noisy = select(
+        probes.is_duel, (duelled, *winner), (state.incumbent, state.point, state.value)
+    )
+    incumbent, point, value = select(
+        noise.is_seen, noisy, (quiet, quiet.point, quiet.value)
+    )
+    # A point that single values chose has no claim against a search that knows noise.
+    is_news = noise.is_seen & ~state.noise.is_seen
+    incumbent = incumbent.replace(is_ancestor=incumbent.is_ancestor | is_news)
+    has_jumped = (state.phase == CALIBRATE) & (value < state.value - reading.spread / 2)
+    residual = select(has_jumped, state.residual.outdated(), state.residual)
+    return state.replace(
+        point=point, value=value, incumbent=incumbent, noise=noise, residual=residual
+    )
+
+
+def _info(old: AutoState, new: AutoState, probes: Probes, reading: Reading) -> Info:
+    is_blind = jnp.isinf(reading.lowest)
+    value = jnp.where(jnp.isfinite(new.value), new.value, reading.lowest)
+    moved = safe_norm((new.centre - old.centre) / new.width)
+    rate = ratio(moved, safe_norm(new.residual.gradient * new.scale))
+    return Info(
+        value=jnp.where(is_blind, jnp.nan, value).astype(moved.dtype),
+        residual=safe_norm(new.residual.gradient),
+        error=new.residual.error,
+        learning_rate=jnp.where(jnp.isfinite(rate), rate, 0),
+        smoothing=jnp.maximum(probes.radius, jnp.finfo(moved.dtype).tiny),
+        batch_size=new.batch_size,
+        is_flat=reading.range == 0,
+    )
+
+
+def auto(batch_size: int | None = None, *, chunk_size: int | None = None) -> Solver:
+    """The default solver, which needs no settings.
+
+    It measures a width for each variable, and then probes F in mirrored pairs along
+    orthogonal directions v_j, under one ξ and in a learnt metric A:
+
+        d_j = F(x + ηAv_j, ξ) − F(x − ηAv_j, ξ)
+        x⁺ = x − γA Σ_j w_j v_j
+
+    Without noise, BFGS takes the first steps. After that, or with noise, it is an
+    evolution strategy, whose weights w_j come from ranks at first and from the d_j in
+    the end, so that it minimises the mean. A point becomes the answer only by a paired
+    comparison with the best so far, and a search that has converged is restarted.
+    `result.history` reports γ, η and N, in units of `result.state.scale`.
+
+    Args:
+        batch_size: N, the pairs in an iteration, which costs 2N + 2 evaluations. By
+            default it is at most 16. Raise it to fill many workers or an accelerator.
+        chunk_size: the most pairs to evaluate in one `vmap`, to save memory.
+
+    Examples:
+        >>> import jax.numpy as jnp, jzo
+        >>> fun = lambda x: abs(x[0] - 3000) + 100 * abs(x[1] + 1)
+        >>> result = jzo.minimize(fun, [0, 0], key=0, solver=jzo.auto(), max_evals=5000)
+        >>> print(result.x.round(1).tolist())
+        [3000.0, -1.0]
+    """
+    if batch_size is not None:
+        batch_size = _checks.count("batch_size", batch_size)
+    sampler = checked_sampler("sign_flip", False, chunk_size)
+    return Auto(sampler.replace(share_sample=True), batch_size)
+
+
+def solver_or_default(solver: Any) -> Solver:
+    return auto() if solver is None else check_solver(solver)

@@ -1,0 +1,58 @@
+"""What `auto` carries from one iteration to the next."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jzo._sampling.directions import frame_size
+from jzo._solvers.auto.bfgs import Bfgs
+from jzo._solvers.auto.calibration import Calibration
+from jzo._solvers.auto.evolution import Evolution
+from jzo._solvers.auto.incumbent import Incumbent
+from jzo._solvers.auto.metric import Metric
+from jzo._solvers.auto.noise import Noise
+from jzo._solvers.auto.residual import Residual
+from jzo._solvers.auto.sweep import Sweep
+from jzo._solvers.base import State
+
+CALIBRATE, BFGS, EVOLVE = range(3)
+
+
+class AutoState(State):
+    """`x` is the answer so far, and the search goes on around `centre`.
+
+    Attributes:
+        scale: each variable's width in the user's units.
+        value: F at `x`, when it was last evaluated.
+        centre, width: in the coordinates of the search, where some are logarithms.
+        phase: CALIBRATE, BFGS or EVOLVE.
+        restarts: how often a search has converged.
+        metric, bfgs: None if the variables are too many.
+    """
+
+    scale: Array
+    value: Array
+    centre: Array
+    width: Array
+    phase: Array
+    restarts: Array
+    incumbent: Incumbent
+    noise: Noise
+    residual: Residual
+    sweep: Sweep
+    calibration: Calibration
+    metric: Metric | None
+    bfgs: Bfgs | None
+    evolution: Evolution
+
+    @property
+    def frame_size(self) -> int:
+        """The pairs that share a sample."""
+        return min(self.sampler.batch, frame_size(self.layout.size))
+
+
+def iterations_left(state: State) -> Array:
+    """This one included, and at least 1: `update` may be called past the budget."""
+    budget, cost = state.budget, 2 * (state.sampler.batch + 1)
+    affordable = (budget.max_evals - state.num_evals) // cost
+    left = jnp.minimum(affordable, budget.max_iters - state.num_iters)
+    return jnp.maximum(left, 1).astype(state.point.dtype)
