@@ -7,6 +7,7 @@ BIN = $(VENV)/bin
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/demo.py
+	$(BIN)/python examples/oven.py
 
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal

@@ -195,7 +195,9 @@ class Oracle:
     def pairs(self, plus: Array, minus: Array, frame: int) -> tuple[Array, Array]:
         """F at the rows of `plus` and `minus`, under the samples of a `GivenQuery`."""
         size, devices = len(plus), self.sampler.devices
-        chunk = min(-(-size // devices), self.sampler.chunk_size or size)
+        fits = self.sampler.chunk * devices >= self.sampler.batch
+        limit = self.sampler.chunk_size or (size if fits else self.sampler.chunk)
+        chunk = min(-(-size // devices), limit)
         sampler = self.sampler.replace(batch=size, chunk=chunk)
         query = GivenQuery(size, self.key, self.iteration, sampler, plus, minus, frame)
         self.announce(query)

@@ -28,6 +28,12 @@ def test_the_demo_trains_a_classifier_with_each_solver():
     assert min(accuracies) > 93
 
 
+def test_the_default_call_tunes_the_oven():
+    output = output_of(start_python("-W", "error", ROOT / "examples" / "oven.py"))
+    start, tuned = map(float, re.findall(r"([\d.]+) degrees", output))
+    assert tuned < start / 2
+
+
 def test_the_sign_network_learns_digits():
     (accuracy,) = percentages("sign_network.py")
     assert accuracy >= 90

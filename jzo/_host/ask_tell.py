@@ -115,7 +115,7 @@ class AskTell:
     def __setstate__(self, state: dict[str, Any]) -> None:
         (task, run, told), self._store = state["held"], state["store"]
         if "format" not in state:
-            task, run = migration.from_pickle_1(task, run)
+            task, run, told = migration.from_pickle_1(task, run, told)
         self._dialogue = Dialogue(task, run, told)
 
     @property

@@ -12,6 +12,7 @@ from jzo._pytree import named_leaves
 from jzo._run.moments import Moments
 from jzo._run.snapshot import PENDING, Snapshot
 from jzo._run.task import FinalSamples, Run, Task, Watch, blank_assessment
+from jzo._solvers.auto import auto
 from jzo._solvers.base import Solver, State
 from jzo._space import Space
 
@@ -66,19 +67,29 @@ def _under_the_new_rule(old: Arrays, task: Task, fresh: Run) -> Arrays:
     return arrays
 
 
-def from_pickle_1(task: Any, run: Any) -> tuple[Task, Run]:
+def _pickled_auto(task: Any, run: Any) -> tuple[Any, Any]:
+    old, solver = run.state, auto(chunk_size=task.solver.sampler.chunk_size)
+    base = {field.name: getattr(old, field.name) for field in dataclasses.fields(State)}
+    limits = int(old.budget.max_evals), int(old.budget.max_iters)
+    sampler, _ = solver.plan(old.layout.size, *limits)
+    point = old.average.point
+    base |= {"point": point, "last_good": point, "sampler": sampler}
+    with jax.enable_x64(True):
+        state = jax.device_get(_started(solver, task.space, State(**base)))
+    # `replace` would ask for the fields that the pickle lacks.
+    vars(task)["solver"], vars(run)["state"] = solver, state
+    return task, run
+
+
+def from_pickle_1(task: Any, run: Any, told: tuple) -> tuple[Task, Run, tuple]:
     """The parts of a pickled `AskTell`, which arrive with the fields of their time."""
     if task.solver.name == "auto":
-        raise ValueError(
-            "This AskTell was pickled by a jzo in which auto had another rule. If it "
-            "had a checkpoint, make a new AskTell on that folder. If not, finish it "
-            "with the jzo that pickled it."
-        )
+        (task, run), told = _pickled_auto(task, run), ()
     total = min(int(task.budget.max_evals) + int(task.final.most), UNLIMITED)
     samples = FinalSamples(**vars(task.final), is_seeded=True)
     old, zero = run.assessment, np.zeros_like(run.tol)
     final = blank_assessment(old.point, run.start, old.num_iters, old.mean.dtype)
-    return task.replace(final=samples, max_evals=np.int32(total)), run.replace(
+    run = run.replace(
         latest=run.latest.replace(is_flat=np.False_),
         watch=Watch(
             **vars(run.watch),
@@ -92,3 +103,4 @@ def from_pickle_1(task: Any, run: Any) -> tuple[Task, Run]:
             at_answer=Moments(old.num_finite, old.mean, old.squares),
         ),
     )
+    return task.replace(final=samples, max_evals=np.int32(total)), run, told

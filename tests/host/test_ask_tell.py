@@ -103,3 +103,14 @@ def test_a_pickle_from_the_time_of_format_1_goes_on():
     np.testing.assert_allclose(found.x, expected.x, atol=1e-5)
     assert (found.success, found.num_evals) == (True, expected.num_evals)
     assert found.initial_fun == expected.initial_fun
+
+
+def test_a_pickle_of_format_1s_auto_goes_on_from_its_answer():
+    """It has had six tells of ‖x − 0.3‖₁. Never make it again."""
+    run = pickle.loads((ROOT / "tests/fixtures/ask-tell-1-auto.pickle").read_bytes())
+    opened = run.result()
+    assert (opened.num_iters, opened.num_evals) == (6, 48)
+    np.testing.assert_allclose(opened.x, [0.44131082, -0.16793923, 0.33474869])
+    while not run.done:
+        run.tell(run.ask(), [abs(x - 0.3).sum() for x in run.ask().points])
+    np.testing.assert_allclose(run.result().x, 0.3, atol=1e-3)

@@ -4,6 +4,8 @@ The metric is the factor of the inverse Hessian, so the model in round coordinat
 always ½‖z‖², and the Newton step is minus the slopes.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -34,21 +36,35 @@ class Bfgs(Node):
     failures: Array
 
     @property
+    def has_base(self) -> Array:
+        return self.value < jnp.finfo(self.value.dtype).max
+
+    @property
     def has_stalled(self) -> Array:
         return ~(self.failures < tuning.BFGS_PATIENCE) | ~(self.probe > 0)
 
 
 def first_bfgs(centre: Array, value: Array) -> Bfgs:
     zeros, one = jnp.zeros_like(centre), jnp.ones((), centre.dtype)
-    unknown = jnp.full_like(value, jnp.inf)
+    unknown = jnp.full_like(value, jnp.finfo(value.dtype).max)
     probe = tuning.BFGS_PROBE * one
     return Bfgs(centre, unknown, zeros, zeros, tuning.FIRST_TRUST * one, probe, 0 * one)
 
 
+class Trial(NamedTuple):
+    """A point, F there with the spacing of floats at F, and a sweep around it."""
+
+    point: Array
+    value: Array
+    rounding: Array
+    sweep: Sweep
+
+
 def bfgs_step(
-    old: Bfgs, metric: Metric, width: Array, trial: Array, value: Array, sweep: Sweep
+    old: Bfgs, metric: Metric, width: Array, tried: Trial
 ) -> tuple[Bfgs, Metric, Array]:
-    """Takes in F at `trial` and a sweep around it, and gives the next point to try."""
+    """Takes in a trial, and gives the next point to try."""
+    trial, value, rounding, sweep = tried
     slopes = sweep.odd / old.probe
     curvature = 2 * abs(sweep.even) / old.probe / old.probe
     is_sound = jnp.isfinite(slopes + curvature).all()
@@ -76,7 +92,10 @@ def bfgs_step(
     move = dot(slopes, metric.basis)
     share = jnp.minimum(ratio(trust, safe_norm(move), 1), 1)
     step = -share * slopes
-    new = Bfgs(base, best, slopes, step, trust, _probe(step, best), failures)
+    # A failed trial may be far higher than the base, and so round more coarsely.
+    rounding *= jnp.minimum(ratio(abs(best), abs(value), 1), 1).astype(rounding.dtype)
+    probe = _probe(step, jnp.where(jnp.isfinite(rounding), rounding, 0))
+    new = Bfgs(base, best, slopes, step, trust, probe, failures)
     return new, metric, base - share * move * width
 
 
@@ -85,7 +104,7 @@ def _rescaling(old: Bfgs, slopes: Array, curvature: Array) -> Array:
     limit = tuning.BFGS_RESCALE**2
     first = jnp.maximum(curvature, abs(slopes))
     later = jnp.clip(curvature, 1 / limit, limit)
-    return ratio(1, jnp.sqrt(jnp.where(jnp.isinf(old.value), first, later)), 1)
+    return ratio(1, jnp.sqrt(jnp.where(old.has_base, later, first)), 1)
 
 
 def _secant_shear(s: Array, y: Array) -> Array:
@@ -97,10 +116,8 @@ def _secant_shear(s: Array, y: Array) -> Array:
     )
 
 
-def _probe(step: Array, value: Array) -> Array:
+def _probe(step: Array, rounding: Array) -> Array:
     """Well above what rounding hides, or 0 if there is nowhere to go."""
-    rounding = jnp.sqrt(jnp.finfo(step.dtype).eps * abs(value).astype(step.dtype))
-    probe = jnp.maximum(
-        tuning.BFGS_PROBE * safe_norm(step), rounding / tuning.BFGS_PROBE
-    )
-    return jnp.where(jnp.isfinite(value) & step.any(), probe, 0)
+    least = jnp.sqrt(rounding) / tuning.BFGS_PROBE
+    probe = jnp.maximum(tuning.BFGS_PROBE * safe_norm(step), least)
+    return jnp.where(step.any(), probe, 0)

@@ -50,7 +50,9 @@ class Calibration(Node):
         limit = jnp.where(new.is_done, blind, largest).astype(width.dtype)
         factor = jnp.where(is_finite, jnp.clip(factor, 1 / limit, limit), 1 / blind)
         unclear = jnp.where(
-            new.is_done, self._unmeasured(width, effect), _widened(width, self.guess)
+            new.is_done,
+            self._unmeasured(width, effect),
+            _widened(width, new.round + 1 == groups.rounds),
         )
         is_measured = (is_clear | ~is_finite)[groups.index]
         width = jnp.where(is_measured, width * factor[groups.index], unclear)
@@ -85,7 +87,7 @@ def _guessed(x: Array, coordinates: Coordinates, groups: Groups) -> tuple[Array,
     size = largest * jnp.sqrt(groups.mean(ratio(x, largest) ** 2))[groups.index]
     size = jnp.where(groups.sizes[groups.index] == 1, abs(x), size)
     typical = jnp.where(largest > 0, jnp.minimum(safe_norm(x) / len(x) ** 0.5, 1), 1)
-    is_zero = size == 0
+    is_zero = size < tuning.LARGEST_CORRECTION * jnp.finfo(x.dtype).tiny
     size = jnp.where(is_zero, typical, size)
     is_tight = (ranges > 0) & (ranges < tuning.TIGHT_RANGE * size)
     between = jnp.minimum(jnp.sqrt(size) * jnp.sqrt(ranges / 2), ranges / 2)
@@ -114,15 +116,14 @@ def _equalising(sweep: Sweep, sizes: Array, is_known: Array) -> Array:
     return ratio(2, slope + jnp.sqrt(slope**2 + 4 * bend))
 
 
-def _widened(width: Array, guess: Array) -> Array:
+def _widened(width: Array, is_last_try: Array) -> Array:
     """Too small a width and a variable with no effect look alike, until a wider probe.
 
     A tiny start may stand for 0, so the width may go as far as it would for a 0.
     """
     leap = jnp.minimum(tuning.LARGEST_CORRECTION * width, tuning.FIRST_WIDTH)
-    wider = jnp.maximum(tuning.BLIND_CORRECTION * width, leap)
-    most = jnp.maximum(tuning.BLIND_CORRECTION * guess, tuning.FIRST_WIDTH)
-    return jnp.minimum(wider, most)
+    leap = jnp.where(is_last_try, tuning.FIRST_WIDTH, leap)
+    return jnp.maximum(tuning.BLIND_CORRECTION * width, leap)
 
 
 def _drawn_towards(goal: Array, width: Array, factor: float) -> Array:

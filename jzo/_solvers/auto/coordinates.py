@@ -68,7 +68,10 @@ def coordinates_of(space: Space, x: Array) -> Coordinates:
     lower, upper = zeros + region.lower, zeros + region.upper
     is_log = None
     if scale is None:  # a user's own scale is linear
-        is_log = (lower > 0) & (upper >= tuning.LOG_RATIO * lower)
+        is_open = jnp.isinf(upper) & (lower >= tuning.LEAST_OPEN_LOG)
+        is_wide = jnp.isfinite(upper) & (upper >= tuning.LOG_RATIO * lower)
+        is_log = (lower > 0) & (is_open | is_wide)
+        upper = jnp.where(is_open, jnp.finfo(x.dtype).max / 2, upper)  # exp overflows
     lower, upper = map(Coordinates(zeros, scale, is_log).encode, (lower, upper))
     fold = Fold(lower, upper, zeros) if space.keep_feasible else None
     return Coordinates(upper - lower, scale, is_log, fold)

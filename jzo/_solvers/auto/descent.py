@@ -68,6 +68,6 @@ def _rms(values: Array) -> Array:
 
 def _clipped(values: Array, reach: Array) -> Array:
     """reach · asinh(values / reach), written out so that a CPU can fuse it."""
-    size = abs(ratio(values, reach))
+    size = jnp.minimum(abs(ratio(values, reach)), jnp.finfo(values.dtype).max / 4)
     asinh = jnp.log1p(size + size * (size / (1 + jnp.hypot(1, size))))
     return jnp.where(reach > 0, reach * jnp.sign(values) * asinh, values)

@@ -6,7 +6,6 @@ from jax import Array
 from jzo._pytree import select
 from jzo._solvers.auto import shaping, tuning
 from jzo._solvers.auto.differences import Differences
-from jzo._solvers.auto.incumbent import first_incumbent
 from jzo._solvers.auto.probes import Iteration, Reading, penalised
 from jzo._solvers.auto.schedule import Schedule
 from jzo._solvers.auto.state import AutoState, iterations_left
@@ -31,7 +30,9 @@ def evolve(state: AutoState, now: Iteration) -> tuple[AutoState, Array]:
     residual = select(is_near_answer, residual, state.residual)
 
     patience = schedule.by_noise(1, tuning.MEMORY) * schedule.horizon
-    is_over = (idle > patience) | ~jnp.isfinite(centre + new.size.probe).all()
+    is_over = (idle > patience) | ~jnp.isfinite(
+        centre + new.size.probe + new.descent.level
+    ).all()
     state = state.replace(
         centre=centre, evolution=new, metric=metric, residual=residual
     )
@@ -52,6 +53,7 @@ def _schedule(state: AutoState) -> Schedule:
         planned=search.age + iterations_left(state),
         mass=search.mass,
         is_noisy=state.noise.is_seen,
+        is_gaining=state.is_gaining,
         sweep=len(state.centre) / state.frame_size,
         has_metric=state.metric is not None,
     )
@@ -65,10 +67,9 @@ def _retreating(state: AutoState, now: Iteration, schedule: Schedule) -> AutoSta
     is_beaten = incumbent.is_ancestor & (incumbent.streak >= tuning.LOSING_STREAK)
     is_beaten &= schedule.maturity < 1
     back = now.coordinates.encode(incumbent.point)
-    afresh = first_incumbent(incumbent.point, incumbent.value)
     centre, evolution, incumbent = select(
         is_lost | is_beaten,
-        (back, state.evolution.retreated(back), afresh),
+        (back, state.evolution.retreated(back), incumbent.afresh()),
         (state.centre, state.evolution, incumbent),
     )
     return state.replace(centre=centre, evolution=evolution, incumbent=incumbent)
@@ -83,7 +84,7 @@ def _handicap(state: AutoState, reading: Reading) -> Array:
 def _is_idle(state: AutoState, now: Iteration) -> Array:
     """The probes differ only by rounding, or by too little to catch the incumbent."""
     reading, eps = now.reading, jnp.finfo(state.centre.dtype).eps
-    rounding = tuning.ROUNDING * eps * abs(reading.lowest).astype(state.centre.dtype)
+    rounding = tuning.ROUNDING * reading.rounding
     hopeless = tuning.ABANDON * _handicap(state, reading)
     is_flat = (reading.range >= 0) & (reading.range <= jnp.maximum(rounding, hopeless))
     spacing = eps * (abs(state.centre) + eps * state.width)

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -30,7 +31,17 @@ class Groups(Node):
     def count(self) -> Array:
         return self.index[-1] + 1
 
+    def swept(self, batch: int) -> Array:
+        """How many a round probes. With no round to spare, one iteration must do."""
+        return jnp.where(self.rounds > 0, self.count, jnp.minimum(self.count, batch))
+
     def mean(self, values: Array) -> Array:
+        if len(values) > tuning.LARGEST_DENSE:
+            sums = jax.ops.segment_sum(
+                values, self.index, len(self.sizes), indices_are_sorted=True
+            )
+            return ratio(sums, self.sizes)
+        # Without a scatter, a CPU can fuse it into its loop.
         every = jnp.arange(len(self.sizes), dtype=np.int32)
         members = every[:, None] == self.index[None, :]
         return ratio(jnp.where(members, values[None, :], 0).sum(1), self.sizes)

@@ -16,6 +16,7 @@ class Incumbent(Node):
         count: the comparisons since it took its place.
         lead, spread: the running mean and deviation of F(challenger) − F(point).
         streak: the comparisons in a row that the challenger has lost.
+        credit: what it and its forerunners have gained on the start, by their duels.
         is_ancestor: the challenger descends from it, and so has the benefit of doubt.
     """
 
@@ -25,6 +26,7 @@ class Incumbent(Node):
     lead: Array
     spread: Array
     streak: Array
+    credit: Array
     is_ancestor: Array
 
     def compared(
@@ -52,8 +54,16 @@ class Incumbent(Node):
             new.count > 1, quantile * new.spread * jnp.sqrt(weight), jnp.inf
         )
         wins = jnp.isfinite(theirs) & ((new.lead < -margin) | jnp.isinf(new.value))
-        leads = wins | (jnp.isfinite(theirs) & new.is_ancestor & (new.lead <= margin))
-        return select(wins, first_incumbent(challenger, theirs), new), leads
+        # The benefit of the doubt must not stake more than has been gained.
+        allowed = jnp.minimum(margin, new.credit - tuning.CAUTION * margin)
+        leads = jnp.isfinite(theirs) & new.is_ancestor & (new.lead <= allowed)
+        winner = new.afresh().replace(point=challenger, value=theirs)
+        winner = winner.replace(credit=new.credit - jnp.minimum(new.lead, 0))
+        return select(wins, winner, new), wins | leads
+
+    def afresh(self) -> "Incumbent":
+        """With no record, for a challenger that starts from it."""
+        return first_incumbent(self.point, self.value).replace(credit=self.credit)
 
     def improved(self, candidate: Array, theirs: Array, ours: Array) -> "Incumbent":
         """Without noise, one value decides."""
@@ -64,4 +74,4 @@ class Incumbent(Node):
 
 def first_incumbent(point: Array, value: Array) -> Incumbent:
     zero = jnp.zeros((), point.dtype)
-    return Incumbent(point, value, zero, zero, zero, zero, jnp.array(True))
+    return Incumbent(point, value, zero, zero, zero, zero, zero, jnp.array(True))

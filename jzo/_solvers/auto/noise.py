@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jzo._linalg import ratio
-from jzo._pytree import Node
+from jzo._pytree import Node, select
 from jzo._solvers.auto import tuning
 
 
@@ -14,6 +14,7 @@ class Noise(Node):
     Attributes:
         is_seen: F has given two values at one point.
         point, value: the latest point checked, and F there.
+        steady, steady_value: the latest point that gave the same value twice.
         gap, count: the geometric mean of F's difference between twins, which are two
             points a rounding error apart under one sample, and how many were measured.
     """
@@ -21,6 +22,8 @@ class Noise(Node):
     is_seen: Array
     point: Array
     value: Array
+    steady: Array
+    steady_value: Array
     gap: Array
     count: Array
 
@@ -34,7 +37,17 @@ class Noise(Node):
         is_repeat = (point == self.point).all() & jnp.isfinite(change)
         differs = change.astype(spread.dtype) > tuning.NOISE_SHARE * spread
         is_seen = self.is_seen | (is_repeat & differs)
-        return self.replace(is_seen=is_seen, point=point, value=value)
+        # The first point checked is the start, which needs no proof.
+        is_steady = (is_repeat & ~is_seen) | jnp.isinf(self.steady_value)
+        old = self.steady, self.steady_value
+        steady, steady_value = select(is_steady, (point, value), old)
+        return Noise(is_seen, point, value, steady, steady_value, self.gap, self.count)
+
+    def discredits(self, before: "Noise") -> Array:
+        """Whether noise has just been seen, and may explain the gain on `steady`."""
+        gain = self.steady_value - jnp.maximum(self.value, before.value)
+        is_clear = gain > tuning.PROVEN_GAIN * abs(self.value - before.value)
+        return self.is_seen & ~before.is_seen & ~is_clear
 
     def with_twins(self, gap: Array, age: Array) -> "Noise":
         """A gap that is not finite is left out."""
@@ -49,4 +62,4 @@ class Noise(Node):
 
 def no_noise(point: Array, unknown: Array) -> Noise:
     zero = jnp.zeros((), point.dtype)
-    return Noise(jnp.array(False), point, unknown, zero, zero)
+    return Noise(jnp.array(False), point, unknown, point, unknown, zero, zero)

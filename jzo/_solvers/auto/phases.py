@@ -10,7 +10,7 @@ from jax import Array, lax
 from jzo._linalg import dot
 from jzo._pytree import select
 from jzo._solvers.auto import tuning
-from jzo._solvers.auto.bfgs import bfgs_step, first_bfgs
+from jzo._solvers.auto.bfgs import Trial, bfgs_step, first_bfgs
 from jzo._solvers.auto.coordinates import Coordinates
 from jzo._solvers.auto.evolution import first_evolution
 from jzo._solvers.auto.incumbent import first_incumbent
@@ -29,15 +29,16 @@ def calibrate(state: AutoState, now: Iteration) -> tuple[AutoState, Array]:
         jnp.where(jnp.isinf(minus), -plus, minus),
     )
     odd, even = abs(plus - minus) / 2, abs(plus + minus) / 2
-    sweep, is_complete = state.sweep.including(odd, even, old.groups.count)
-    rounding = jnp.finfo(rises.dtype).eps * abs(now.reading.lowest).astype(rises.dtype)
-    new = old.corrected(state.width, sweep, noise.unshared + rounding, noise.is_seen)
+    sweep, is_complete = state.sweep.including(
+        odd, even, old.groups.swept(state.frame_size)
+    )
+    doubt = noise.unshared + now.reading.rounding
+    new = old.corrected(state.width, sweep, doubt, noise.is_seen)
     calibration, width = select(is_complete, new, (old, state.width))
     state = state.replace(sweep=sweep, calibration=calibration, width=width)
     is_done = is_complete & calibration.is_done
-    return lax.cond(is_done, _begun, lambda state, _: state, state, now), jnp.array(
-        False
-    )
+    state = lax.cond(is_done, lambda: _begun(state, now), lambda: state)
+    return state, jnp.array(False)
 
 
 def _begun(state: AutoState, now: Iteration) -> AutoState:
@@ -72,10 +73,11 @@ def descend(state: AutoState, now: Iteration) -> tuple[AutoState, Array]:
     plus, minus = rises[:, 1 : state.frame_size + 1] / 2
     odd, even = plus - minus, plus + minus - rises[0, 0]
     sweep, is_complete = state.sweep.including(odd, even, len(state.centre))
-    state, trial = state.replace(sweep=sweep), (state.centre, now.reading.values[0, 0])
+    state = state.replace(sweep=sweep)
+    trial = Trial(state.centre, now.reading.values[0, 0], now.reading.rounding, sweep)
 
     def stepped() -> tuple[AutoState, Array]:
-        new, learnt, centre = bfgs_step(old, metric, state.width, *trial, sweep)
+        new, learnt, centre = bfgs_step(old, metric, state.width, trial)
         gradient = now.per_unit(dot(new.slopes, learnt.dual), state)
         residual = state.residual.exactly(gradient)
         moved = state.replace(bfgs=new, metric=learnt, centre=centre, residual=residual)

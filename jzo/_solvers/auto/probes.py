@@ -31,6 +31,7 @@ class Probes(Node):
     Attributes:
         radius: the length of the offsets in round coordinates.
         points: the table of points, in the user's units.
+        is_finite: false for a point that overflowed, and that the incumbent stands for.
         is_inside: whether each is in the set.
         excess: the squared distance by which each would have left the set, in units of
             the probes' spread.
@@ -40,6 +41,7 @@ class Probes(Node):
     radius: Array
     offsets: Array
     points: Array
+    is_finite: Array
     is_inside: Array
     excess: Array | None
     is_twins: Array
@@ -82,7 +84,11 @@ def chosen(
             free = coordinates.decode(wanted + (middle - centre)[None, None])
             points = _table(inside[:, 0], free[:, 1:])
             is_inside = (points == inside).all(-1)
-    return Probes(frame, radius, offsets, points, is_inside, excess, is_twins, is_duel)
+    is_finite = jnp.isfinite(points).all(-1)
+    points = jnp.where(is_finite[..., None], points, state.incumbent.point[None, None])
+    return Probes(
+        frame, radius, offsets, points, is_finite, is_inside, excess, is_twins, is_duel
+    )
 
 
 def _table(check: Array, probes: Array) -> Array:
@@ -97,7 +103,10 @@ def _offsets(state: AutoState, draws: Array) -> tuple[Frame, Array, Array]:
         frame = metric_frame(state.metric, draws, axes, is_evolving)
         radius = jnp.where(is_evolving, radius, state.bfgs.probe)
     groups, is_calibrating = state.calibration.groups, state.phase == CALIBRATE
-    members = state.sweep.axes(batch, groups.count)[:, None] == groups.index[None, :]
+    members = (
+        state.sweep.axes(batch, groups.swept(state.frame_size))[:, None]
+        == groups.index[None, :]
+    )
     by_group = jnp.where(members, jnp.sign(draws), 0)
     offsets = jnp.where(is_calibrating, by_group, radius * frame.directions)
     return frame, jnp.where(is_calibrating, 1, radius), offsets * state.width[None]
@@ -130,6 +139,15 @@ class Reading(Node):
         return self.values.min()
 
     @property
+    def rounding(self) -> Array:
+        """The spacing of floats here. Values computed in float32 still fit in one."""
+        values, own = self.values, self.values.dtype
+        is_narrow = (values.astype(np.float32).astype(own) == values).all()
+        narrow, wide = float(np.finfo(np.float32).eps), float(np.finfo(own).eps)
+        eps = jnp.where(is_narrow, narrow, wide).astype(own)
+        return (eps * abs(self.lowest)).astype(self.rises.dtype)
+
+    @property
     def range(self) -> Array:
         """Of the finite probes, and −∞ if there are none."""
         return self.highest - self.rises[:, 1:].min()
@@ -139,7 +157,7 @@ def read(oracle: Oracle, probes: Probes, size: int) -> Reading:
     """Evaluates F, with a sample for each `size` pairs."""
     plus, minus = probes.points
     values = jnp.stack(oracle.pairs(plus, minus, size)).astype(float)
-    is_finite, dtype = jnp.isfinite(values), probes.points.dtype
+    is_finite, dtype = jnp.isfinite(values) & probes.is_finite, probes.points.dtype
     values = jnp.where(is_finite, values, np.inf)
     rises = jnp.where(is_finite, values - values.min(), np.inf).astype(dtype)
     known = jnp.where(jnp.isfinite(rises), rises, 0)[:, 1:]

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jzo._linalg import faded_rms, safe_norm
+from jzo._linalg import faded_rms, ratio, safe_norm
 from jzo._pytree import Node, select
 
 
@@ -12,32 +12,34 @@ class Residual(Node):
 
     Attributes:
         deviation: the running size of their departures from the mean.
-        error: the standard error of the mean, and ∞ if the answer has moved away.
+        mass: the terms in the mean, and 0 if the answer has moved away from them.
     """
 
     gradient: Array
     deviation: Array
-    error: Array
+    mass: Array
+
+    @property
+    def error(self) -> Array:
+        return ratio(self.deviation, jnp.sqrt(self.mass), jnp.inf)
 
     def including(self, gradient: Array, mass: Array) -> "Residual":
         """`gradient` counts as one of `mass` terms."""
         surprise = gradient - self.gradient
         weight = 1 / jnp.maximum(mass, 2)
         deviation = faded_rms(self.deviation, safe_norm(surprise), weight)
-        new = Residual(
-            self.gradient + surprise / mass, deviation, deviation / mass**0.5
-        )
+        new = Residual(self.gradient + surprise / mass, deviation, mass)
         return select(jnp.isfinite(deviation), new, self.outdated())
 
     def exactly(self, gradient: Array) -> "Residual":
-        zero = jnp.zeros_like(self.error)
-        new = Residual(gradient, zero, zero)
+        zero = jnp.zeros_like(self.mass)
+        new = Residual(gradient, zero, zero + 1)
         return select(jnp.isfinite(gradient).all(), new, self.outdated())
 
     def outdated(self) -> "Residual":
-        return self.replace(error=jnp.full_like(self.error, jnp.inf))
+        return self.replace(mass=jnp.zeros_like(self.mass))
 
 
 def no_residual(x: Array) -> Residual:
     zero = jnp.zeros((), x.dtype)
-    return Residual(jnp.zeros_like(x), zero, zero).outdated()
+    return Residual(jnp.zeros_like(x), zero, zero)

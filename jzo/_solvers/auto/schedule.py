@@ -21,6 +21,7 @@ class Schedule(Node):
     planned: Array
     mass: Array
     is_noisy: Array
+    is_gaining: Array
     sweep: float = static()
     has_metric: bool = static()
 

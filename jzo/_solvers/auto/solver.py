@@ -1,5 +1,6 @@
 """The default solver: calibrate, descend, compare and restart."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -62,6 +63,7 @@ class Auto(Solver):
             width=calibration.guess,
             phase=jnp.int32(CALIBRATE),
             restarts=jnp.int32(0),
+            is_gaining=jnp.array(False),
             incumbent=first_incumbent(x, unknown),
             noise=no_noise(x, unknown),
             residual=no_residual(x),
@@ -92,7 +94,8 @@ class Auto(Solver):
         reading = read(oracle, probes, old.frame_size)
 
         now = Iteration(coordinates, probes, reading, draws[0])
-        rules = phases.calibrate, phases.descend, generation.evolve
+        # JAX would keep the traces of a module's own functions for good.
+        rules = [*map(partial, (phases.calibrate, phases.descend, generation.evolve))]
         new, is_over = lax.switch(
             old.phase, rules, _compared(old, probes, reading), now
         )
@@ -149,13 +152,24 @@ def _compared(state: AutoState, probes: Probes, reading: Reading) -> AutoState:
     incumbent, point, value = select(
         noise.is_seen, noisy, (quiet, quiet.point, quiet.value)
     )
-    # A point that single values chose has no claim against a search that knows noise.
+    steady = noise.steady, noise.steady_value
+    incumbent, point, value = select(
+        noise.discredits(state.noise),
+        (first_incumbent(*steady), *steady),
+        (incumbent, point, value),
+    )
     is_news = noise.is_seen & ~state.noise.is_seen
     incumbent = incumbent.replace(is_ancestor=incumbent.is_ancestor | is_news)
-    has_jumped = (state.phase == CALIBRATE) & (value < state.value - reading.spread / 2)
+    gain = (state.value - value).astype(point.dtype)
+    has_jumped = (state.phase == CALIBRATE) & (gain > reading.spread / 2)
     residual = select(has_jumped, state.residual.outdated(), state.residual)
     return state.replace(
-        point=point, value=value, incumbent=incumbent, noise=noise, residual=residual
+        point=point,
+        value=value,
+        incumbent=incumbent,
+        noise=noise,
+        residual=residual,
+        is_gaining=jnp.where(noise.is_seen, incumbent.lead <= 0, gain > 0),
     )
 
 

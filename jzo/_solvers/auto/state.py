@@ -26,6 +26,7 @@ class AutoState(State):
         centre, width: in the coordinates of the search, where some are logarithms.
         phase: CALIBRATE, BFGS or EVOLVE.
         restarts: how often a search has converged.
+        is_gaining: whether the search is getting ahead of the incumbent.
         metric, bfgs: None if the variables are too many.
     """
 
@@ -35,6 +36,7 @@ class AutoState(State):
     width: Array
     phase: Array
     restarts: Array
+    is_gaining: Array
     incumbent: Incumbent
     noise: Noise
     residual: Residual

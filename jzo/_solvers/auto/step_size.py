@@ -15,8 +15,8 @@ class StepSize(Node):
 
     Attributes:
         sigma: σ.
-        ceiling: the most that σ may be. Under noise only a clearly straight path
-            raises it, or σ would wander up to where F has no features.
+        ceiling: the most that σ may be. Only gains raise it, and under noise only on
+            a clearly straight path, or σ would wander up to where F has no features.
         floor: the least size of the probes, at which F's changes rise above the noise.
         path: the faded sum of the steps.
         path_square: what its square would be if the steps were unrelated.
@@ -53,8 +53,8 @@ class StepSize(Node):
         sigma = self.sigma * jnp.exp(growth)
 
         chance = tuning.CLEAR_EFFECT * (2 / min(len(step), tuning.MOST_FREEDOM)) ** 0.5
-        is_straight = ~is_noisy | (straightness > 1 + chance)
-        ceiling = jnp.where(is_straight, jnp.maximum(self.ceiling, sigma), self.ceiling)
+        is_earned = schedule.is_gaining & (~is_noisy | (straightness > 1 + chance))
+        ceiling = jnp.where(is_earned, jnp.maximum(self.ceiling, sigma), self.ceiling)
         sigma = jnp.minimum(sigma, ceiling)
         return StepSize(sigma, ceiling, self.floor, path, path_square)
 

@@ -15,6 +15,7 @@ FEWEST_ITERS = 20  # unless that leaves fewer iterations than this
 # Coordinates
 
 LOG_RATIO = 100  # positive bounds this far apart are searched by the logarithm
+LEAST_OPEN_LOG = 1e-12  # with no upper bound, a smaller lower one stands for 0
 MARGIN = 0.3  # the fold's parabolas are at most this many widths wide,
 MARGIN_PROBES = 30.0  # and at most this many times σ
 PENALTY = 0.3  # for leaving another kind of set, as a share of the probes' spread
@@ -39,11 +40,13 @@ JITTER = 0.01  # of the start of a descent, in widths
 # Noise and the incumbent
 
 NOISE_SHARE = 0.01  # F is noisy if a repeat differs by this share of the probes' spread
+PROVEN_GAIN = 20.0  # a gain from before that stands if it is this times the difference
 GAP_CLIP = 8.0  # the most that one pair of twins may differ from the running gap
 GAP_TO_NOISE = 1.7  # the noise, as a multiple of the geometric mean of the gaps
 DUEL_FADING = 4.0  # the k-th duel has a weight of about this over k
-CONFIDENCE = 2.0  # standard errors by which a challenger must win,
+CONFIDENCE = 2.5  # standard errors by which a challenger must win,
 EARLY_DOUBT = 30.0  # plus this over the square of the duels, like Student's quantile
+CAUTION = 0.6  # the share of that margin which an unproven answer must have in hand
 LOSING_STREAK = 7  # lost duels in a row, after which the search retreats
 RETREAT = 0.5  # and multiplies σ by this
 

@@ -155,3 +155,47 @@ def test_a_start_near_the_edge_of_the_domain():
         lambda x: (x - jnp.log(x)).sum(), [1e-3, 1e-3], key=0, max_evals=3e3
     )
     np.testing.assert_allclose(result.x, 1, atol=0.02)
+
+
+def test_a_skewed_objective_is_minimised_in_the_mean():
+    def fun(x, key):  # the median shift is 1
+        return ((x - jnp.exp(jax.random.normal(key, x.shape))) ** 2).sum()
+
+    result = jzo.minimize(fun, np.zeros(4), key=0, max_evals=20_000)
+    assert result.x.mean() == pytest.approx(np.exp(0.5), abs=0.12)
+
+
+@pytest.mark.parametrize(("batch", "chunk"), [(2, None), (50, None), (50, 16)])
+def test_it_takes_a_batch_size(batch, chunk):
+    solver, args = jzo.auto(batch, chunk_size=chunk), (TARGET, 1.0, 0.3, 0.0)
+    result = jzo.minimize(
+        kinked, np.zeros(4), key=0, args=args, solver=solver, max_evals=20_000
+    )
+    assert (result.history.batch_size == batch).all()
+    assert result.state.num_evals == result.state.num_iters * (2 * batch + 2)
+    np.testing.assert_allclose(result.x, TARGET, atol=0.1)
+
+
+def test_a_large_batch_has_a_sample_for_each_frame():
+    session = jzo.AskTell(np.zeros(3), key=0, solver=jzo.auto(7), max_evals=1000)
+    counts = np.unique(session.ask().seeds, return_counts=True)[1]
+    assert sorted(counts) == [2, 6, 8]  # the check pair goes with the first frame
+
+
+@pytest.mark.parametrize("batch", [0, 2.5, "8"])
+def test_a_bad_batch_size_is_named(batch):
+    with pytest.raises((TypeError, ValueError), match="batch_size"):
+        jzo.auto(batch)
+
+
+def test_a_scale_sets_the_first_probes():
+    session = jzo.AskTell([5.0, 5.0], key=0, scale=[1e-3, 10], max_evals=1000)
+    reach = abs(np.array(session.ask().points) - 5).max(0)
+    np.testing.assert_allclose(reach, [4e-4, 4])
+
+
+def test_an_idle_variable_does_not_wander_far():
+    def fun(x, key):
+        return abs(x[0] - 3 - jax.random.normal(key))
+
+    assert abs(jzo.minimize(fun, [1.0, 1.0], key=0, max_evals=20_000).x[1]) < 1e3
