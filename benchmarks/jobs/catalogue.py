@@ -1,6 +1,11 @@
 """Every real job, by family."""
 
 from benchmarks.jobs import calibration, circuits, networks, operations, policies
+from benchmarks.jobs.late import calibration as late_calibration
+from benchmarks.jobs.late import circuits as late_circuits
+from benchmarks.jobs.late import networks as late_networks
+from benchmarks.jobs.late import operations as late_operations
+from benchmarks.jobs.late import policies as late_policies
 
 # The jobs that `auto` is designed against.
 DESIGN = {
@@ -12,7 +17,13 @@ DESIGN = {
 }
 # Jobs written after its design is frozen go here, in the same form. They show whether
 # it works beyond what it was tuned on, so they are reported apart.
-LATE = {}
+LATE = {
+    "policies": late_policies.JOBS,
+    "networks": late_networks.JOBS,
+    "circuits": late_circuits.JOBS,
+    "calibration": late_calibration.JOBS,
+    "operations": late_operations.JOBS,
+}
 
 STAGES = {"design": DESIGN, "late": LATE}
 BY_NAME = {
