@@ -6,6 +6,7 @@ Every answer is scored on the same replications, from a stream that no solver sa
 import argparse
 import functools
 import importlib.metadata
+import json
 import os
 
 import numpy as np
@@ -75,12 +76,16 @@ def score(name, x):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=5)
-    runs = range(parser.parse_args().runs)
+    parser.add_argument("--peers", action="store_true", help="run ASTRO-DF again too")
+    options = parser.parse_args()
+    stored = json.loads((timing.RESULTS / "simulators.json").read_text())["scores"]
     scores, rows = {}, []
     for name in PROBLEMS:
         factors = build(name).factors
         scores[name] = {
-            label: [score(name, solve(name, run)) for run in runs]
+            label: [score(name, solve(name, run)) for run in range(options.runs)]
+            if options.peers or solve is with_jzo
+            else stored[name][label]
             for label, solve in SOLVERS.items()
         }
         cells = [

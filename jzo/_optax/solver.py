@@ -90,14 +90,14 @@ def as_optax(
     Call it as `update(None, state, params, value_fn=loss, **extra)`. `loss` gets the
     parameters and those extra arguments that it names. x_k is taken from `params`,
     so later links of a chain may change the update. `state.value` is the mean of the
-    loss over the latest probes.
+    loss over the latest probes, or with `jzo.auto` the loss at the new parameters.
 
     Args:
-        solver: any solver. The parameters are its iterates, never an average.
+        solver: any solver. The parameters are its `state.x`, whatever its `output`.
         key: an int or a JAX random key.
         sample: `sample(key) -> xi`, for a loss that takes `(params, xi)`.
         constraint, keep_feasible, scale, frozen: as in `jzo.minimize`.
-        max_iters: the planned number of steps. `jzo.auto` adapts faster if it is small.
+        max_iters: the planned number of steps. `jzo.auto` anneals its steps by it.
 
     Examples:
         >>> import jax.numpy as jnp, optax, jzo
