@@ -53,11 +53,14 @@ class Descent(Node):
         if schedule.has_metric:
             # Robbins and Monro's step, which undoes the bias that ranks have left.
             least = tuning.GAIN * self.scatter * schedule.sweep / schedule.age
-            noisy = jnp.clip(least, length, tuning.VALUED_STEP * size.ceiling)
+            most = jnp.minimum(
+                tuning.VALUED_STEP * size.ceiling, tuning.LONGEST_STEP * size.probe
+            )
+            noisy = jnp.clip(least, length, most)
         else:
             # With this little signal the steps are mostly a random walk.
             steps = jnp.minimum(schedule.planned, tuning.LONGEST_WALK)
-            noisy = jnp.minimum(length, tuning.WALK * size.sigma / jnp.sqrt(steps))
+            noisy = jnp.minimum(length, tuning.WALK * size.ceiling / jnp.sqrt(steps))
         length = jnp.where(schedule.is_noisy, noisy, length)
         return jnp.minimum(length, tuning.NEWTON_SHARE * self.newton(seen, size))
 

@@ -70,7 +70,9 @@ class Evolution(Node):
         sigma = tuning.RETREAT * old.sigma
         return fresh.replace(
             age=self.age,
-            size=fresh.size.replace(sigma=sigma, ceiling=old.ceiling, floor=old.floor),
+            size=fresh.size.replace(
+                sigma=sigma, held=sigma, ceiling=old.ceiling, floor=old.floor
+            ),
             descent=fresh.descent.replace(scatter=self.descent.scatter),
         )
 

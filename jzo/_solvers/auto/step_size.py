@@ -15,6 +15,7 @@ class StepSize(Node):
 
     Attributes:
         sigma: σ.
+        held: σ when the annealing began.
         ceiling: the most that σ may be. Only gains raise it, and under noise only on
             a clearly straight path, or σ would wander up to where F has no features.
         floor: the least size of the probes, at which F's changes rise above the noise.
@@ -23,6 +24,7 @@ class StepSize(Node):
     """
 
     sigma: Array
+    held: Array
     ceiling: Array
     floor: Array
     path: Array
@@ -43,20 +45,25 @@ class StepSize(Node):
         expected = jnp.maximum(path_square, jnp.where(schedule.is_ranked, least, 0))
         straightness = ratio(inner(path, path), expected, 1)
         target = jnp.where(is_noisy, schedule.by_maturity(*tuning.STRAIGHTNESS), 1)
-        growth = jnp.minimum(rate * (straightness - target), 1)
+        fastest = schedule.by_noise(1, tuning.NOISY_GROWTH)
+        growth = jnp.minimum(rate * (straightness - target), fastest)
 
         # Probes far beyond the minimum of F's parabola add bias and no signal.
         reach = schedule.by_maturity(*tuning.NEWTON_REACH) * self.sigma
         shortfall = jnp.where(is_noisy, jnp.clip(jnp.log(newton / reach), -1, 0), 0)
-        may_grow = (shortfall > -1) & (schedule.annealing == 1)
-        growth = jnp.where(may_grow, growth, jnp.minimum(growth, 0)) + rate * shortfall
+        growth = (
+            jnp.where(shortfall > -1, growth, jnp.minimum(growth, 0)) + rate * shortfall
+        )
         sigma = self.sigma * jnp.exp(growth)
+        # Annealed steps line up, and σ must not grow to undo the annealing.
+        held = jnp.where(schedule.annealing < 1, self.held, sigma)
+        sigma = jnp.minimum(sigma, held)
 
         chance = tuning.CLEAR_EFFECT * (2 / min(len(step), tuning.MOST_FREEDOM)) ** 0.5
         is_earned = schedule.is_gaining & (~is_noisy | (straightness > 1 + chance))
         ceiling = jnp.where(is_earned, jnp.maximum(self.ceiling, sigma), self.ceiling)
         sigma = jnp.minimum(sigma, ceiling)
-        return StepSize(sigma, ceiling, self.floor, path, path_square)
+        return StepSize(sigma, held, ceiling, self.floor, path, path_square)
 
     def above_noise(self, seen: Differences, schedule: Schedule) -> "StepSize":
         """Moves the floor towards where the probes show through unshared noise."""
@@ -75,4 +82,4 @@ class StepSize(Node):
 
 def first_step_size(centre: Array) -> StepSize:
     zero = jnp.zeros((), centre.dtype)
-    return StepSize(zero + 1, zero + 1, zero, jnp.zeros_like(centre), zero)
+    return StepSize(zero + 1, zero + 1, zero + 1, zero, jnp.zeros_like(centre), zero)
