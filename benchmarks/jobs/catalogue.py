@@ -1,6 +1,11 @@
 """Every real job, by family."""
 
 from benchmarks.jobs import calibration, circuits, networks, operations, policies
+from benchmarks.jobs.further import calibration as further_calibration
+from benchmarks.jobs.further import circuits as further_circuits
+from benchmarks.jobs.further import networks as further_networks
+from benchmarks.jobs.further import operations as further_operations
+from benchmarks.jobs.further import policies as further_policies
 from benchmarks.jobs.late import calibration as late_calibration
 from benchmarks.jobs.late import circuits as late_circuits
 from benchmarks.jobs.late import networks as late_networks
@@ -9,11 +14,11 @@ from benchmarks.jobs.late import policies as late_policies
 
 # The jobs that `auto` is designed against.
 DESIGN = {
-    "policies": policies.JOBS,
-    "networks": networks.JOBS,
-    "circuits": circuits.JOBS,
-    "calibration": calibration.JOBS,
-    "operations": operations.JOBS,
+    "policies": policies.JOBS + further_policies.JOBS,
+    "networks": networks.JOBS + further_networks.JOBS,
+    "circuits": circuits.JOBS + further_circuits.JOBS,
+    "calibration": calibration.JOBS + further_calibration.JOBS,
+    "operations": operations.JOBS + further_operations.JOBS,
 }
 # Jobs written after its design is frozen go here, in the same form. They show whether
 # it works beyond what it was tuned on, so they are reported apart.

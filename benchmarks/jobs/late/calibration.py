@@ -1,80 +1,66 @@
-"""Rainfall and earnings, fitted and scored as in `benchmarks.jobs.calibration`."""
+"""A drug and a fish stock, fitted and scored as in `benchmarks.jobs.calibration`."""
 
 import numpy as np
-from scipy.signal import lfilter
 
 from benchmarks.jobs.calibration import PEERS, fit
 from benchmarks.jobs.job import Job
 
 BUDGETS = (2000,)
-MOST_STORMS, MOST_CELLS = 300, 50  # so that a wild guess cannot exhaust the memory
+SAMPLING_HOURS = np.array([0.25, 0.5, 1, 2, 4, 8, 12, 24, 48])
+# thousands of days at sea in each year: a boom, a cut, and a cautious reopening
+EFFORT = np.interp(np.arange(36), [0, 14, 20, 23, 35], [2, 22, 22, 5, 9])
 
 
-def rainfall_moments(x, rng, days=180):
-    """Depths, dry spells and persistence at a gauge, by the Neyman–Scott model.
+def drug_moments(x, rng, patients=40, dose=250):
+    """Means and spreads of log concentration, in mg/L, after one tablet.
 
-    Storms arrive at random. Each sets off cells of steady rain after random delays.
+    The model has one compartment. Rates are per hour, and volumes in litres.
     """
-    storms_an_hour, cells_a_storm, delay_hours, cell_hours, mm_an_hour = x
-    hours = 24 * days
-    storms = rng.uniform(
-        0, hours, rng.poisson(min(storms_an_hour * hours, MOST_STORMS))
-    )
-    origins = storms.repeat(rng.poisson(min(cells_a_storm, MOST_CELLS), len(storms)))
-    delays, lengths, rates = rng.standard_exponential((3, len(origins)))
-    begins = origins + delay_hours * delays
-    # A cell raises the rate of rain when it begins, and lowers it when it ends.
-    times = np.minimum(np.concatenate([begins, begins + cell_hours * lengths]), hours)
-    changes = mm_an_hour * np.concatenate([rates, -rates])
-    hour, late = times.astype(int), times % 1
-    steps = np.bincount(hour, changes * (1 - late), hours + 2)
-    steps += np.bincount(hour + 1, changes * late, hours + 2)
-    hourly = steps[:hours].cumsum()
-
-    moments = [np.log(abs(hourly.mean()) + 1e-3)]
-    for period in 1, 6, 24:
-        depths = hourly.reshape(-1, period).sum(1)
-        excess = depths - depths.mean()
-        squares = excess @ excess + 1e-3
-        dry = np.count_nonzero(depths < 0.1) / len(depths)
-        moments += [np.log(squares), excess[1:] @ excess[:-1] / squares, dry]
-    return np.array(moments)
+    absorption, clearance, volume, *spreads, assay_error = x
+    typical = np.maximum([absorption, clearance, volume], 1e-6)
+    effects = np.clip(rng.standard_normal((patients, 3)) * spreads, -20, 20)
+    absorption, clearance, volume = (typical * np.exp(effects)).T[..., None]
+    elimination = clearance / volume
+    gap = abs(absorption - elimination) + 1e-9
+    curve = np.exp(-np.minimum(absorption, elimination) * SAMPLING_HOURS)
+    curve *= -np.expm1(-gap * SAMPLING_HOURS) / gap
+    levels = dose / volume * absorption * curve
+    levels += assay_error * rng.standard_normal(levels.shape)
+    logs = np.log(np.maximum(levels, 0.005))  # the limit of quantification
+    return np.r_[logs.mean(0), logs.std(0)]
 
 
-def earnings_moments(x, rng, workers=120, years=30):
-    """Growth, inequality and mobility of log earnings in a panel of careers."""
-    first_salary, growth, slowdown, persistence, *deviations, layoff_risk = x
-    ability, lasting, passing = deviations
-    experience = np.arange(years)[:, None]
-    shocks, blips = rng.standard_normal((2, years, workers))
-    logs = np.log(max(first_salary, 1)) + growth * experience
-    logs = logs - slowdown * experience**2 + ability * rng.standard_normal(workers)
-    logs += lfilter([lasting], [1, -min(max(persistence, -1), 1)], shocks, axis=0)
-    # A layoff costs about two thirds of the year's pay.
-    logs += passing * blips - 1.1 * (rng.random((years, workers)) < layoff_risk)
-
-    means = logs.mean(1)
-    logs -= means[:, None]
-    variances = (logs**2).mean(1)
-    changes = [logs[lag:] - logs[:-lag] for lag in (1, 4, 12)]
-    spreads = [np.vdot(change, change) / change.size for change in changes]
-    stages = [0, years // 3, 2 * years // 3, years - 1]
-    falls = np.mean(changes[0] < -0.7)
-    return np.r_[means[stages], np.log(np.r_[variances[stages], spreads] + 1e-6), falls]
+def fishery_moments(x, rng):
+    """Log catches and survey indices of a stock with Ricker growth, in tonnes."""
+    growth, capacity, catchability, survey_scale, process_error, survey_error = x
+    shocks, errors = rng.standard_normal((2, len(EFFORT)))
+    capacity = max(capacity, 1)
+    harvest = -np.expm1(-catchability * 1000 * EFFORT)
+    biomass, stocks = capacity, []
+    for share, shock in zip(harvest, process_error * shocks, strict=True):
+        stocks.append(biomass)
+        biomass *= 1 - share
+        biomass *= np.exp(min(growth * (1 - biomass / capacity) + shock, 3))
+    catches = np.log1p(harvest * stocks)
+    indices = np.log(survey_scale * np.array(stocks) + 1e-6) + survey_error * errors
+    series = np.array([catches, indices])
+    roughness = np.log(np.diff(series).std(1) + 1e-6)
+    return np.r_[series.reshape(-1, 6).mean(1), roughness]
 
 
-def rainfall():
-    truth, guess = [0.012, 9, 7, 0.8, 2.4], [0.03, 4, 2, 2, 1]
-    return fit(rainfall_moments, truth, guess, (0, np.inf))
+def drug():
+    truth, guess = [1.7, 11, 140, 0.55, 0.3, 0.2, 0.02], [1, 5, 50, 0.3, 0.3, 0.3, 0.1]
+    return fit(drug_moments, truth, guess)
 
 
-def earnings():
-    truth = [27_000, 0.06, 0.0013, 0.95, 0.3, 0.14, 0.1, 0.04]
-    guess = [40_000, 0.03, 0.0005, 0.8, 0.2, 0.1, 0.2, 0.1]
-    return fit(earnings_moments, truth, guess)
+def fishery():
+    truth = [0.45, 380_000, 1.4e-5, 2.2e-4, 0.07, 0.25]
+    guess = [0.2, 1_000_000, 5e-6, 1e-4, 0.2, 0.1]
+    box = [0.01, 1000, 1e-8, 1e-7, 0.001, 0.001], [2, 1e8, 1e-3, 0.1, 1, 2]
+    return fit(fishery_moments, truth, guess, box)
 
 
 JOBS = [
-    Job("rainfall-positive", rainfall, BUDGETS, PEERS),
-    Job("earnings", earnings, BUDGETS, PEERS),
+    Job("pharmacokinetics", drug, BUDGETS, PEERS),
+    Job("fishery-box", fishery, BUDGETS, PEERS),
 ]

@@ -1,49 +1,76 @@
-"""A circuit trained to sample a distribution. The score is the exact divergence.
-
-The loss is not linear in the counts, so shot noise biases it as well as scattering it.
-"""
+"""A compiled gate and a one-qubit classifier. The scores have no shot noise."""
 
 import numpy as np
-from scipy.linalg import hadamard
+from scipy.stats import unitary_group
 
 from benchmarks.jobs.circuits import PEERS, SHOTS, spins
 from benchmarks.jobs.job import Job, Problem
 
-BARS_AND_STRIPES = [0b0000, 0b0011, 0b1100, 0b0101, 0b1010, 0b1111]  # of 2×2 pixels
-FLOOR = 1e-4  # stands in for the frequency of a pattern that was never seen
+CONTRAST = 0.85  # what decoherence and readout leave of the signal
 
 
-def born_machine(qubits=4, depth=2):
-    """Layers of RZ, of ZZ on every pair, and of RX, from the uniform superposition."""
-    z = spins(qubits)
-    to_x_basis = hadamard(2**qubits, complex) / 2 ** (qubits / 2)
-    first, second = np.triu_indices(qubits, 1)
-    diagonal = np.c_[z, z[:, first] * z[:, second]]
+def compiled_gate(depth=4):
+    """Matches a two-qubit gate by Euler rotations between CZs, from all angles zero.
 
-    def probabilities(angles):
-        state = to_x_basis[0]
-        for layer in angles.reshape(depth, -1):
-            state = to_x_basis @ (np.exp(-0.5j * (diagonal @ layer[qubits:])) * state)
-            state = to_x_basis @ (np.exp(-0.5j * (z @ layer[:qubits])) * state)
-        return abs(state) ** 2
+    The Hilbert–Schmidt test estimates the infidelity of the process.
+    """
+    target = unitary_group.rvs(4, random_state=0)
+    z, cz = spins(2), np.array([1, 1, 1, -1])[:, None]
 
-    def divergence(frequencies):
-        """Kullback and Leibler's, from equal shares of the patterns, in nats."""
-        seen = np.maximum(frequencies[BARS_AND_STRIPES], FLOOR)
-        return -np.log(len(seen) * seen).mean()
+    def infidelity(angles):
+        before, tilt, after = angles.reshape(3, depth, 2)
+        cos, sin = np.cos(tilt / 2), np.sin(tilt / 2)
+        ry = np.array([[cos, -sin], [sin, cos]])
+        gates = np.einsum("abl,cdl->lacbd", ry[..., 0], ry[..., 1]).reshape(-1, 4, 4)
+        gates = gates * np.exp(-0.5j * before @ z.T)[:, None]
+        gates *= np.exp(-0.5j * after @ z.T)[..., None]
+        circuit = gates[0]
+        for gate in gates[1:]:
+            circuit = gate @ (cz * circuit)
+        return 1 - abs(np.vdot(target, circuit) / 4) ** 2
 
     def estimate(angles, seed):
-        counts = np.random.default_rng(seed).multinomial(SHOTS, probabilities(angles))
-        return divergence(counts / SHOTS)
+        passes = CONTRAST * (1 - infidelity(angles)) + (1 - CONTRAST) / 16
+        return 1 - np.random.default_rng(seed).binomial(SHOTS, passes) / SHOTS
+
+    def start(_):
+        return np.zeros(6 * depth)
+
+    return Problem(estimate, start, infidelity, noise="unshared", unit=1.0)
+
+
+def reuploading_classifier(depth=5, rows=16):
+    """One qubit tells a disc from its surround. Every layer reads the point again.
+
+    A call spreads its shots over a mini-batch. The score is held-out accuracy.
+    """
+    train, test = np.random.default_rng(0).uniform(-1, 1, (2, 1000, 2))
+
+    def chance_of_error(x, points):
+        weights, biases = x.reshape(2, depth, 1, 2)
+        turns = (weights * points + biases).transpose(0, 2, 1)
+        side, front, up = 0.0, 0.0, 1.0  # the Bloch vector
+        for cos, sin in zip(np.cos(turns), np.sin(turns), strict=True):
+            side, up = cos[0] * side + sin[0] * up, cos[0] * up - sin[0] * side
+            side, front = cos[1] * side - sin[1] * front, cos[1] * front + sin[1] * side
+        is_inside = (points**2).sum(1) < 2 / np.pi
+        return (1 - CONTRAST * np.where(is_inside, up, -up)) / 2
+
+    def estimate(x, seed):
+        rng = np.random.default_rng(seed)
+        chances = chance_of_error(x, train[rng.integers(len(train), size=rows)])
+        return np.mean((rng.binomial(SHOTS // rows, chances) * rows / SHOTS) ** 2)
 
     def start(seed):
-        size = depth * (qubits + diagonal.shape[1])
-        return np.random.default_rng(seed).uniform(-np.pi, np.pi, size)
+        return np.random.default_rng(seed).standard_normal(4 * depth)
 
-    def exact(angles):
-        return divergence(probabilities(angles))
+    def accuracy(x):
+        return np.mean(chance_of_error(x, test) < 0.5)
 
-    return Problem(estimate, start, exact, noise="unshared", unit=1.0)
+    return Problem(estimate, start, accuracy, maximise=True, noise="unshared", unit=1.0)
 
 
-JOBS = [Job("born-machine", born_machine, (5000,), PEERS)]
+JOBS = [
+    Job("compiled-gate", compiled_gate, (3000,), PEERS),
+    Job("reuploading-classifier", reuploading_classifier, (5000,), PEERS),
+]

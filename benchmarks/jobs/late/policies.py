@@ -1,4 +1,4 @@
-"""Controllers tuned in simulation. An evaluation is one episode, the score its cost."""
+"""A lorry, an insulin pump and a hedge. The score is the mean cost of an episode."""
 
 import functools
 
@@ -6,116 +6,115 @@ import jax
 import jax.numpy as jnp
 
 from benchmarks.jobs import layers
-from benchmarks.jobs.job import FIRST_SCORING_SEED, Job, Problem
-from benchmarks.jobs.policies import PEERS, SCORING_EPISODES
+from benchmarks.jobs.further.policies import BUDGETS, controller
+from benchmarks.jobs.job import Job
+from benchmarks.jobs.policies import PEERS
 
-BUDGETS = (20_000,)
-GRAVITY = 9.81
-
-# Timid gains for a first flight. The loops work in metres, radians and seconds, and
-# their outputs are shares of full throttle.
-FIRST_GAINS = {
-    "position": {"p": 0.5},
-    "speed": {"p": 1.0, "i": 0.1},
-    "height": {"p": 0.5},
-    "climb": {"p": 0.1, "i": 0.02},
-    "pitch": {"p": 3.0},
-    "pitch_rate": {"p": 0.05, "i": 0.02},
-    "hover_throttle": 0.5,
+# A cautious first prescription. Insulin is in units, and glucose in mg/dL.
+FIRST_SETTINGS = {
+    "basal_units_an_hour": [0.6] * 6,  # for four hours each
+    "grams_a_unit": [15.0] * 3,  # of carbohydrate, at each meal
+    "correction_factor": 100.0,  # the fall in glucose expected of one unit
+    "target": 140.0,
+    "suspend_below": 80.0,
 }
 
 
-def flight_cost(gains, key, steps=300, dt=0.02):
-    """A planar quadrotor flies to a waypoint, with an unknown payload, in gusts.
+def docking_cost(policy, key, steps=100, stride=0.6, cab=4.0, trailer=10.0):
+    """A lorry reverses its trailer to a dock at the origin, along the x axis.
 
-    The cost is the mean distance in metres, plus a charge for jerking the motors.
+    The cost is the miss in metres, plus charges for arriving askew and jackknifing.
     """
-    setup, disturbances = jax.random.split(key)
-    *waypoint, wind, payload, imbalance = jax.random.uniform(setup, (5,), minval=-1)
-    goal_x, goal_z = 3 * waypoint[0], 2 * waypoint[1]
-    mass = 1.2 + 0.3 * payload
+    low, high = jnp.array([[25, -10, -0.6, -0.2], [45, 10, 0.6, 0.2]])
 
-    def loop(name, error, integral):
-        integral += dt * error
-        return gains[name]["p"] * error + gains[name]["i"] * integral, integral
+    def step(state, _):
+        x, y, heading, hitch = state
+        observation = jnp.array([x / 40, y / 10, heading, hitch])
+        steering = 0.6 * jnp.tanh(layers.forward(policy, observation, jnp.tanh)[0])
+        travel = jnp.where((x > 0) & (abs(hitch) < 1.4), -stride, 0)
+        turn = travel * jnp.sin(hitch) / trailer
+        x += travel * jnp.cos(hitch) * jnp.cos(heading)
+        y += travel * jnp.cos(hitch) * jnp.sin(heading)
+        hitch += travel * jnp.tan(steering) / cab - turn
+        return (x, y, heading + turn, hitch), None
 
-    def step(carry, noise):
-        (x, z, pitch), (speed, climb, rate), integrals, lift, twist, gust = carry
-        error = gains["position"]["p"] * (goal_x - x) - speed + 0.05 * noise[0]
-        push, speed_sum = loop("speed", error, integrals[0])
-        error = gains["height"]["p"] * (goal_z - z) - climb + 0.05 * noise[1]
-        extra, climb_sum = loop("climb", error, integrals[1])
-        tilt = jnp.clip(push / GRAVITY, -0.6, 0.6)
-        error = gains["pitch"]["p"] * (tilt - pitch) - rate + 0.1 * noise[2]
-        turn, rate_sum = loop("pitch_rate", error, integrals[2])
-
-        throttle = gains["hover_throttle"] + extra
-        rear, front = jnp.clip(throttle + turn, 0, 1), jnp.clip(throttle - turn, 0, 1)
-        more_lift, more_twist = (rear + front) / 2 - lift, (rear - front) / 2 - twist
-        lift, twist = lift + 0.3 * more_lift, twist + 0.3 * more_twist  # motors lag
-        gust = 0.98 * gust + 0.3 * noise[3]
-        drag = 0.3 * (4 * wind + gust - speed)
-        rate += dt * (120 * twist + 2 * imbalance - 0.5 * rate)
-        speed += dt * (28 * lift * jnp.sin(pitch) + drag) / mass
-        climb += dt * ((28 * lift * jnp.cos(pitch) - 0.3 * climb) / mass - GRAVITY)
-
-        pose = x + dt * speed, z + dt * climb, pitch + dt * rate
-        integrals = speed_sum, climb_sum, rate_sum
-        cost = jnp.hypot(goal_x - x, goal_z - z) + 2 * (
-            abs(more_lift) + abs(more_twist)
-        )
-        return (pose, (speed, climb, rate), integrals, lift, twist, gust), cost
-
-    rest = 0.0, 0.0, 0.0
-    start = rest, rest, rest, mass * GRAVITY / 28, 0.0, 0.0
-    return jax.lax.scan(step, start, jax.random.normal(disturbances, (steps, 4)))[
-        1
-    ].mean()
+    start = tuple(jax.random.uniform(key, (4,), minval=low, maxval=high))
+    x, y, heading, hitch = jax.lax.scan(step, start, length=steps)[0]
+    return jnp.hypot(x, y) + 5 * abs(heading) + 10 * (abs(hitch) >= 1.4)
 
 
-def electricity_bill(policy, key, days=4, capacity=13.5, power=5.0):
-    """Dollars a day for a house with solar panels, a battery and hourly prices.
+def glucose_risk(settings, key, steps=144):
+    """Kovatchev's risk index over a day on a pump, in steps of ten minutes."""
+    body, appetite, counting, sensor = jax.random.split(key, 4)
+    hour = jnp.arange(steps) / 6
+    sensitivity = 45 * jnp.exp(0.15 * jax.random.normal(body))
+    grams = jnp.array([45, 70, 85]) * jnp.exp(0.25 * jax.random.normal(appetite, (3,)))
+    counted = grams * jnp.exp(0.2 * jax.random.normal(counting, (3,)))
+    is_meal = jnp.arange(steps)[:, None] == 6 * jnp.array([7, 12, 18])
+    boluses = is_meal @ (counted / jnp.maximum(settings["grams_a_unit"], 1))
+    basal = settings["basal_units_an_hour"].repeat(steps // 6) / 6
+    liver = 6.5 + 3 * jnp.exp(-(((hour - 6) / 2.5) ** 2))  # more is released at dawn
 
-    The policy sets the charging power. Exports earn 30% of the price.
-    """
-    weather, usage, market = jax.random.split(key, 3)
-    hour = jnp.arange(24 * days) % 24
-    angle = 2 * jnp.pi * hour / 24
-    evening = jnp.exp(-(((hour - 19) / 2.5) ** 2))
-    sunshine = jax.random.uniform(weather, (days,), minval=0.1).repeat(24)
-    solar = 4 * sunshine * jnp.maximum(-jnp.cos(angle) - 0.1, 0)
-    load = (0.6 + 1.6 * evening) * jnp.exp(0.4 * jax.random.normal(usage, hour.shape))
-    price = 0.18 + 0.3 * evening - 0.08 * (hour < 6)
-    price *= jnp.exp(0.3 * jax.random.normal(market, hour.shape))
+    def step(state, now):
+        glucose, depot, insulin, gut = state
+        eaten, bolus, basal, released, error = now
+        reading = glucose + error
+        correction = reading - settings["target"]
+        correction /= jnp.maximum(settings["correction_factor"], 1)
+        dose = jnp.maximum(basal + correction / 6, 0)
+        dose = bolus + jnp.where(reading < settings["suspend_below"], 0, dose)
+        glucose += released + 0.8 * gut - 0.15 * sensitivity * insulin
+        glucose = jnp.clip(glucose - 0.01 * (glucose - 110), 20, 600)
+        insulin = 0.85 * insulin + 0.15 * depot
+        state = glucose, 0.85 * depot + dose, insulin, 0.82 * gut + eaten
+        return state, 22.77 * (jnp.log(glucose) ** 1.084 - 5.381) ** 2
 
-    def step(stored, now):
-        demand, price = now[:2]
-        observation = jnp.append(now, stored / capacity)
-        wanted = power * jnp.tanh(layers.forward(policy, observation, jax.nn.relu)[0])
-        charge = jnp.clip(wanted, -stored, capacity - stored)
-        bought = demand + charge + 0.05 * abs(charge)  # 5% is lost each way
-        return stored + charge, price * jnp.maximum(bought, 0.3 * bought)
-
-    hours = jnp.c_[load - solar, price, jnp.sin(angle), jnp.cos(angle)]
-    return jax.lax.scan(step, 0.0, hours)[1].sum() / days
-
-
-def controller(cost, start):
-    keys = jax.random.split(jax.random.key(FIRST_SCORING_SEED), SCORING_EPISODES)
-    score = jax.jit(lambda x: jax.vmap(cost, (None, 0))(x, keys).mean())
-    return Problem(cost, start, score, in_jax=True)
+    day = (
+        is_meal @ grams,
+        boluses,
+        basal,
+        liver,
+        8 * jax.random.normal(sensor, (steps,)),
+    )
+    return jax.lax.scan(step, (130.0, 1.0, 1.0, 0.0), day)[1].mean()
 
 
-def quadrotor():
-    return controller(flight_cost, lambda _: jax.tree.map(jnp.float32, FIRST_GAINS))
+def hedging_error(policy, key, paths=8, days=30, strike=100.0, fee=0.002):
+    """The root mean square loss in dollars on a sold call, hedged daily for a fee."""
+    regime, market = jax.random.split(key)
+    volatility = jax.random.uniform(regime, (paths,), minval=0.1, maxval=0.4)
+    daily = volatility / 252**0.5
+    returns = jnp.expm1(daily * jax.random.normal(market, (days, paths)) - daily**2 / 2)
+
+    def step(state, now):
+        (price, held, cash), (left, change) = state, now
+        moneyness = 10 * jnp.log(price / strike)
+        observation = jnp.c_[moneyness, jnp.full(paths, left), volatility, held]
+        wanted = layers.forward(policy, observation, jax.nn.relu)[:, 0].clip(-1, 2)
+        cash += price * (wanted * change - fee * abs(wanted - held))
+        return (price * (1 + change), wanted, cash), None
+
+    premium = 0.4 * strike * daily * days**0.5
+    start = jnp.full(paths, strike), jnp.zeros(paths), premium
+    price, _, cash = jax.lax.scan(step, start, (jnp.linspace(1, 0, days), returns))[0]
+    return jnp.sqrt(jnp.mean((jnp.maximum(price - strike, 0) - cash) ** 2))
 
 
-def battery():
-    start = functools.partial(layers.initial, (5, 16, 16, 1))
-    return controller(electricity_bill, start)
+def lorry():
+    return controller(docking_cost, functools.partial(layers.initial, (4, 24, 1)))
+
+
+def insulin_pump():
+    start = {name: jnp.array(x, "float32") for name, x in FIRST_SETTINGS.items()}
+    return controller(glucose_risk, lambda _: start)
+
+
+def hedge():
+    return controller(hedging_error, functools.partial(layers.initial, (4, 12, 12, 1)))
 
 
 JOBS = [
-    Job("quadrotor-gains", quadrotor, BUDGETS, PEERS),
-    Job("home-battery", battery, BUDGETS, PEERS),
+    Job("reversing-lorry", lorry, BUDGETS, PEERS),
+    Job("insulin-pump", insulin_pump, BUDGETS, PEERS),
+    Job("option-hedge", hedge, BUDGETS, PEERS),
 ]

@@ -1,0 +1,1 @@
+"""Further jobs of each family that `auto` is designed against."""
