@@ -49,11 +49,12 @@ class Calibration(Node):
         blind, largest = tuning.BLIND_CORRECTION, tuning.LARGEST_CORRECTION
         limit = jnp.where(new.is_done, blind, largest).astype(width.dtype)
         factor = jnp.where(is_finite, jnp.clip(factor, 1 / limit, limit), 1 / blind)
-        unclear = jnp.where(
-            new.is_done,
-            self._unmeasured(width, effect),
-            _widened(width, new.round + 1 == groups.rounds),
-        )
+        wider = _widened(width, new.round + 1 == groups.rounds)
+        # If most effects are hidden, noise is the likelier cause than the widths.
+        is_rare = 2 * jnp.where(is_clear, groups.sizes, 0).sum() >= len(width)
+        most = jnp.maximum(blind * self.guess, tuning.FIRST_WIDTH)
+        wider = jnp.where(is_rare | ~is_noisy, wider, jnp.minimum(wider, most))
+        unclear = jnp.where(new.is_done, self._unmeasured(width, effect), wider)
         is_measured = (is_clear | ~is_finite)[groups.index]
         width = jnp.where(is_measured, width * factor[groups.index], unclear)
         width = jnp.minimum(width, self.widest)

@@ -82,3 +82,15 @@ def test_a_large_batch_of_large_samples_is_evaluated_in_chunks():
 
     memory = jax.jit(solve).lower(jnp.ones(3)).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 2e8
+
+
+def test_noise_that_hides_most_angles_does_not_blow_up_their_widths():
+    rng = np.random.default_rng(0)
+
+    def fun(angles):
+        return np.cos(angles - 1).mean() + 0.02 * rng.standard_normal()
+
+    for key in range(3):
+        result = jzo.minimize(jzo.blackbox(fun), np.zeros(24), key=key, max_evals=3000)
+        assert result.state.scale.max() < 5
+        assert np.cos(result.x - 1).mean() < -0.9
