@@ -51,9 +51,9 @@ class Calibration(Node):
         factor = jnp.where(is_finite, jnp.clip(factor, 1 / limit, limit), 1 / blind)
         wider = _widened(width, new.round + 1 == groups.rounds)
         # If most effects are hidden, noise is the likelier cause than the widths.
-        is_rare = 2 * jnp.where(is_clear, groups.sizes, 0).sum() >= len(width)
+        is_mostly_clear = 2 * jnp.where(is_clear, groups.sizes, 0).sum() >= len(width)
         most = jnp.maximum(blind * self.guess, tuning.FIRST_WIDTH)
-        wider = jnp.where(is_rare | ~is_noisy, wider, jnp.minimum(wider, most))
+        wider = jnp.where(is_noisy & ~is_mostly_clear, jnp.minimum(wider, most), wider)
         unclear = jnp.where(new.is_done, self._unmeasured(width, effect), wider)
         is_measured = (is_clear | ~is_finite)[groups.index]
         width = jnp.where(is_measured, width * factor[groups.index], unclear)

@@ -56,39 +56,48 @@ def chosen(
     centre, is_noisy = state.centre, state.noise.is_seen
     is_duel = is_noisy & (state.phase == EVOLVE) & (state.num_iters % 2 == 1)
     is_twins = (state.phase == CALIBRATE) | (is_noisy & ~is_duel)
-    rounding = (
-        tuning.ROUNDING * jnp.finfo(centre.dtype).eps * (abs(centre) + state.width)
-    )
-    twin = centre + rounding * jnp.sign(draws[0])
+    spacing = jnp.finfo(centre.dtype).eps * (abs(centre) + state.width)
+    twin = centre + tuning.ROUNDING * spacing * jnp.sign(draws[0])
     first = jnp.where(is_duel, state.evolution.average, centre)
     check = jnp.stack([jnp.where(is_twins, twin, first), centre])
     wanted = _table(check, centre[None, None] + jnp.stack([offsets, -offsets]))
-    points = coordinates.decode(wanted)
+
     # Taken as it is: a logarithm and its inverse would move it by a rounding error.
+    incumbent = state.incumbent.point[None, None]
     is_incumbent = _table(jnp.array([False, True]), jnp.zeros((2, len(draws)), bool))
     is_incumbent &= ~is_twins
-    points = jnp.where(
-        is_incumbent[..., None], state.incumbent.point[None, None], points
+    points = jnp.where(is_incumbent[..., None], incumbent, coordinates.decode(wanted))
+    points, is_inside, excess = _confined(
+        space, coordinates, state, radius, wanted, points
     )
-    is_inside, excess = jnp.ones_like(is_incumbent), None
-    if coordinates.fold is not None:  # only rounding can have left the box
-        points = jax.vmap(jax.vmap(space.project))(points)
-    elif space.region is not None:
-        inside = jax.vmap(jax.vmap(space.project))(points)
-        outside = jnp.where(inside == points, 0, coordinates.encode(inside) - wanted)
-        excess = ((outside / _spread(state, radius)[None, None]) ** 2).sum(-1)
-        if space.keep_feasible:
-            points = inside
-        else:
-            middle = coordinates.encode(space.project(coordinates.decode(centre)))
-            free = coordinates.decode(wanted + (middle - centre)[None, None])
-            points = _table(inside[:, 0], free[:, 1:])
-            is_inside = (points == inside).all(-1)
     is_finite = jnp.isfinite(points).all(-1)
-    points = jnp.where(is_finite[..., None], points, state.incumbent.point[None, None])
+    points = jnp.where(is_finite[..., None], points, incumbent)
     return Probes(
         frame, radius, offsets, points, is_finite, is_inside, excess, is_twins, is_duel
     )
+
+
+def _confined(
+    space: Space,
+    coordinates: Coordinates,
+    state: AutoState,
+    radius: Array,
+    wanted: Array,
+    points: Array,
+) -> tuple[Array, Array, Array | None]:
+    """The `points`, `is_inside` and `excess` of `Probes`. `wanted` is not decoded."""
+    all_inside = jnp.ones(points.shape[:2], bool)
+    inside = jax.vmap(jax.vmap(space.project))(points)
+    if space.region is None or coordinates.fold is not None:
+        return inside, all_inside, None  # only rounding can have left a folded box
+    outside = jnp.where(inside == points, 0, coordinates.encode(inside) - wanted)
+    excess = ((outside / _spread(state, radius)[None, None]) ** 2).sum(-1)
+    if space.keep_feasible:
+        return inside, all_inside, excess
+    middle = coordinates.encode(space.project(coordinates.decode(state.centre)))
+    free = coordinates.decode(wanted + (middle - state.centre)[None, None])
+    points = _table(inside[:, 0], free[:, 1:])
+    return points, (points == inside).all(-1), excess
 
 
 def _table(check: Array, probes: Array) -> Array:
@@ -103,10 +112,8 @@ def _offsets(state: AutoState, draws: Array) -> tuple[Frame, Array, Array]:
         frame = metric_frame(state.metric, draws, axes, is_evolving)
         radius = jnp.where(is_evolving, radius, state.bfgs.probe)
     groups, is_calibrating = state.calibration.groups, state.phase == CALIBRATE
-    members = (
-        state.sweep.axes(batch, groups.swept(state.frame_size))[:, None]
-        == groups.index[None, :]
-    )
+    probed = state.sweep.axes(batch, groups.swept(state.frame_size))
+    members = probed[:, None] == groups.index[None, :]
     by_group = jnp.where(members, jnp.sign(draws), 0)
     offsets = jnp.where(is_calibrating, by_group, radius * frame.directions)
     return frame, jnp.where(is_calibrating, 1, radius), offsets * state.width[None]

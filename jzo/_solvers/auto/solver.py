@@ -9,13 +9,13 @@ from jax import Array, lax
 from jzo import _checks
 from jzo._estimator import Oracle
 from jzo._linalg import ratio, safe_norm
-from jzo._pytree import select, static
+from jzo._pytree import static
 from jzo._sampling.directions import frame_size
 from jzo._sampling.sampler import Sampler, checked_sampler
-from jzo._solvers.auto import generation, phases, tuning
+from jzo._solvers.auto import answer, generation, phases, tuning
 from jzo._solvers.auto.bfgs import first_bfgs
 from jzo._solvers.auto.calibration import first_calibration
-from jzo._solvers.auto.coordinates import Coordinates, coordinates_of
+from jzo._solvers.auto.coordinates import coordinates_of
 from jzo._solvers.auto.evolution import first_evolution
 from jzo._solvers.auto.incumbent import first_incumbent
 from jzo._solvers.auto.metric import identity_metric
@@ -84,11 +84,9 @@ class Auto(Solver):
         self, oracle: Oracle, space: Space, state: AutoState
     ) -> tuple[State, Info]:
         plain = coordinates_of(space, state.point)
-        coordinates = plain.for_probes(
-            state.width,
-            jnp.where(state.phase == CALIBRATE, 0, state.evolution.size.probe),
-        )
-        old = _following(state, coordinates)
+        sigma = jnp.where(state.phase == CALIBRATE, 0, state.evolution.size.probe)
+        coordinates = plain.for_probes(state.width, sigma)
+        old = answer.following(state, coordinates)
         draws = oracle.frame().astype(old.point.dtype)
         probes = chosen(self.geometry(space, old), coordinates, old, draws)
         reading = read(oracle, probes, old.frame_size)
@@ -96,9 +94,8 @@ class Auto(Solver):
         now = Iteration(coordinates, probes, reading, draws[0])
         # JAX would keep the traces of a module's own functions for good.
         rules = [*map(partial, (phases.calibrate, phases.descend, generation.evolve))]
-        new, is_over = lax.switch(
-            old.phase, rules, _compared(old, probes, reading), now
-        )
+        new = answer.compared(old, probes, reading)
+        new, is_over = lax.switch(old.phase, rules, new, now)
         # What a descent made of noise before it was seen is not to be trusted.
         is_misled = new.noise.is_seen & ~old.noise.is_seen & (old.phase != CALIBRATE)
         new = lax.cond(
@@ -107,70 +104,6 @@ class Auto(Solver):
             lambda: new,
         )
         return new, _info(old, new, probes, reading)
-
-
-def _following(state: AutoState, coordinates: Coordinates) -> AutoState:
-    """Moves the search along if the caller has changed x, as an optax chain may."""
-    shift = state.point - state.last_good
-    rounding = jnp.finfo(shift.dtype).eps ** 0.5 * (abs(state.point) + state.scale)
-    # Two iterations at one centre are needed to see whether F is noisy.
-    has_moved = (abs(shift) > rounding).any() & (state.num_iters >= 2)
-
-    def moved(u: Array) -> Array:
-        return coordinates.encode(coordinates.decode(u) + shift)
-
-    unknown = first_incumbent(state.point, jnp.full_like(state.value, jnp.inf))
-    old = state.centre, state.evolution.average, state.incumbent
-    centre, average, incumbent = lax.cond(
-        has_moved, lambda: (moved(old[0]), moved(old[1]), unknown), lambda: old
-    )
-    return state.replace(
-        centre=centre,
-        evolution=state.evolution.replace(average=average),
-        bfgs=state.bfgs
-        and state.bfgs.replace(base=state.bfgs.base + (centre - old[0])),
-        incumbent=incumbent,
-    )
-
-
-def _compared(state: AutoState, probes: Probes, reading: Reading) -> AutoState:
-    """Takes in the check pair, and chooses the answer."""
-    (challenger, holder), (theirs, ours) = probes.points[:, 0], reading.values[:, 0]
-    gap = jnp.where(probes.is_twins, abs(theirs - ours), jnp.inf).astype(holder.dtype)
-    noise = state.noise.checked(holder, ours, reading.spread)
-    noise = noise.with_twins(gap, state.evolution.age)
-
-    values = jnp.where(probes.is_inside, reading.values, jnp.inf).ravel()
-    best = probes.points.reshape(len(values), -1)[jnp.argmin(values)]
-    own = jnp.where(probes.is_twins, jnp.inf, ours)
-    quiet = state.incumbent.improved(best, values.min(), own)
-    duelled, leads = state.incumbent.compared(challenger, theirs, ours)
-    winner = select(leads, (challenger, theirs), (duelled.point, duelled.value))
-    noisy = select(
-        probes.is_duel, (duelled, *winner), (state.incumbent, state.point, state.value)
-    )
-    incumbent, point, value = select(
-        noise.is_seen, noisy, (quiet, quiet.point, quiet.value)
-    )
-    steady = noise.steady, noise.steady_value
-    incumbent, point, value = select(
-        noise.discredits(state.noise),
-        (first_incumbent(*steady), *steady),
-        (incumbent, point, value),
-    )
-    is_news = noise.is_seen & ~state.noise.is_seen
-    incumbent = incumbent.replace(is_ancestor=incumbent.is_ancestor | is_news)
-    gain = (state.value - value).astype(point.dtype)
-    has_jumped = (state.phase == CALIBRATE) & (gain > reading.spread / 2)
-    residual = select(has_jumped, state.residual.outdated(), state.residual)
-    return state.replace(
-        point=point,
-        value=value,
-        incumbent=incumbent,
-        noise=noise,
-        residual=residual,
-        is_gaining=jnp.where(noise.is_seen, incumbent.lead <= 0, gain > 0),
-    )
 
 
 def _info(old: AutoState, new: AutoState, probes: Probes, reading: Reading) -> Info:
