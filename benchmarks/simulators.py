@@ -48,7 +48,6 @@ def with_jzo(name, run):
         np.array(problem.factors["initial_solution"], float),
         key=run,
         constraint=jzo.box(list(problem.lower_bounds), list(problem.upper_bounds)),
-        keep_feasible=True,
         max_evals=problem.factors["budget"],
     )
     return result.x
