@@ -54,7 +54,7 @@ def test_it_needs_no_hint_about_distance_noise_or_budget(options, error):
 
 def test_it_reports_that_noise_widened_its_probes():
     quiet, loud = solve().history, solve(unshared=0.3).history
-    assert loud.smoothing[-1] > 100 * quiet.smoothing[-1]
+    assert loud.smoothing.min() > 100 * quiet.smoothing.min()
     assert (loud.batch_size == 4).all()
     assert (loud.learning_rate > 0).any()
 
