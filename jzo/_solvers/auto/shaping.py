@@ -41,6 +41,9 @@ def along_path(metric: Metric, size: StepSize, schedule: Schedule) -> Metric:
     if n > tuning.LARGEST_RANK_ONE:
         return metric
     rate = tuning.RANK_ONE * n / (n + 1.3) ** 2 * schedule.is_ranked.astype(path.dtype)
+    # A long path is applied many times over, and its noise would ruin the metric.
+    fading = jnp.minimum(tuning.MEMORY * schedule.sweep / schedule.horizon, 1)
+    rate *= schedule.by_noise(1, fading)
     square = jnp.maximum(size.path_square, inner(path, path) / tuning.CLEAR_EFFECT)
     pull = rate * ratio(path, square)
     same_volume = (1 + inner(pull, path)) ** (-1 / n)
