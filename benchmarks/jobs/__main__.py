@@ -11,7 +11,7 @@ import time
 from benchmarks.jobs import bbob, catalogue, more_wild, report, scores
 from benchmarks.jobs.job import default_call
 
-PARTS = "design", "late", "more-wild", "bbob"
+PARTS = "design", "late", "more-wild", *bbob.PARTS
 QUICK = {
     "seeds": 1,
     "max_budget": 20_000,
@@ -52,13 +52,7 @@ def parse():
         choices=bbob.FUNCTIONS,
         default=bbob.FUNCTIONS,
     )
-    add(
-        "--instances",
-        nargs="+",
-        type=int,
-        choices=bbob.INSTANCES,
-        default=bbob.INSTANCES,
-    )
+    add("--instances", nargs="+", type=int, choices=bbob.INSTANCES)
     add("--noise", nargs="+", choices=bbob.NOISES, default=bbob.NOISES)
     if parser.parse_args().quick:
         parser.set_defaults(**QUICK)
@@ -141,14 +135,13 @@ def main():
             groups = more_wild.groups(options.bounds, options.n)
             title = "Moré and Wild: problems solved"
             benchmark.suite(title, "bounds", groups, more_wild.PEERS, more_wild.solved)
-        elif part == "bbob":
+        elif part in bbob.PARTS:
             groups = bbob.groups(
-                options.functions, options.instances, options.n, options.noise
+                part, options.functions, options.instances, options.n, options.noise
             )
-            title = "bbob: share of targets reached"
-            benchmark.suite(
-                title, "n, noise", groups, bbob.PEERS, bbob.share_of_targets
-            )
+            evals, _, peers = bbob.PARTS[part]
+            title = f"bbob at {evals:,}n evaluations: share of targets reached"
+            benchmark.suite(title, "n, noise", groups, peers, bbob.share_of_targets)
         else:
             benchmark.real_jobs(part)
     if options.run != "nothing":

@@ -15,9 +15,13 @@ from benchmarks.jobs.job import Job, Problem
 
 FUNCTIONS, INSTANCES, SIZES = range(1, 25), range(1, 6), (3, 10)
 NOISES = "none", "relative", "additive"
-EVALS_PER_VARIABLE = 1000
 TARGETS = 10 ** np.linspace(-0.5, -5.5, 11)
-PEERS = "IPOP-CMA-ES", "LRA-CMA-ES"
+# name: (evaluations for each variable, instances, peers)
+PARTS = {
+    "bbob": (1000, INSTANCES, ("IPOP-CMA-ES", "LRA-CMA-ES")),
+    # PyBADS takes up to a minute a run, so there is one instance of each function.
+    "bbob-small": (50, INSTANCES[:1], ("PyBADS", "COBYQA", "IPOP-CMA-ES")),
+}
 
 
 def noisy_function(function, n, instance, noise):
@@ -45,15 +49,17 @@ def noisy_function(function, n, instance, noise):
     )
 
 
-def groups(functions=FUNCTIONS, instances=INSTANCES, sizes=None, noises=NOISES):
+def groups(part, functions=FUNCTIONS, instances=None, sizes=None, noises=NOISES):
     """The jobs of each row of the report."""
+    evals_per_variable, all_instances, peers = PARTS[part]
+    instances = instances or all_instances
     return {
         f"{n}, {noise}": [
             Job(
                 f"bbob/f{function}/i{instance}/n{n}/{noise}",
                 functools.partial(noisy_function, function, n, instance, noise),
-                (EVALS_PER_VARIABLE * n,),
-                PEERS,
+                (evals_per_variable * n,),
+                peers,
             )
             for instance, function in itertools.product(instances, functions)
         ]

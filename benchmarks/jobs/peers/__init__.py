@@ -8,6 +8,7 @@ PEERS = {
     "ASTRO-DF": astro_df.astro_df,
     "CMA-ES": cma_es.plain,
     "COBYLA": direct.cobyla,
+    "COBYQA": direct.cobyqa,
     "IPOP-CMA-ES": cma_es.increasing_population,
     "LRA-CMA-ES": cma_es.learning_rate_adaptation,
     "Nelder-Mead": direct.nelder_mead,
@@ -18,7 +19,7 @@ PEERS = {
     name: functools.partial(evolution.evolve, name)
     for name in ("Sep_CMA_ES", "PGPE", "Open_ES")
 }
-LARGEST_BUDGET = {"PyBADS": 300}  # it fits a Gaussian process at every step
+LARGEST_BUDGET = {"PyBADS": 500}  # it fits a Gaussian process at every step
 
 
 def can_run(name, budget):

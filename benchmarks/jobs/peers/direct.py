@@ -32,6 +32,22 @@ def cobyla(objective):
 
 
 @counted
+def cobyqa(objective):
+    """For a box. Its first radius is a fifth of the box, and its last is tiny."""
+    objective.answer = scipy.optimize.minimize(
+        objective,
+        objective.x0,
+        method="COBYQA",
+        bounds=np.c_[objective.lower, objective.upper],
+        options={
+            "maxfev": objective.budget,
+            "initial_tr_radius": min(objective.upper - objective.lower) / 5,
+            "final_tr_radius": 1e-12,
+        },
+    ).x
+
+
+@counted
 def bobyqa(objective):
     """In its mode for noise, and in units of the start's sizes."""
     import pybobyqa
@@ -52,13 +68,15 @@ def bobyqa(objective):
 
 @counted
 def bads(objective):
-    """In its mode for noise. Every job that it gets has a positive start."""
+    """In its mode for noise, if there is any. A start is positive, or else in a box."""
     from pybads import BADS
 
     x0, lower, upper = objective.x0, objective.lower, objective.upper
     plausible = np.clip([x0 / PLAUSIBLE_FACTOR, x0 * PLAUSIBLE_FACTOR], lower, upper)
+    if not (x0 > 0).all():
+        plausible = lower + np.outer([0.1, 0.9], upper - lower)
     options = {"max_fun_evals": objective.budget, "random_seed": objective.seed}
-    options |= {"uncertainty_handling": True, "display": "off"}
+    options |= {"uncertainty_handling": objective.noise != "none", "display": "off"}
     search = BADS(
         lambda x: objective(x.ravel()), x0, lower, upper, *plausible, options=options
     )
