@@ -1,16 +1,20 @@
 """Zeroth-order optimisation of noisy, nonsmooth, nonconvex objectives in JAX."""
 
 from jzo import baselines, plot, schedules, theory
-from jzo._host.ask_tell import AskTell
-from jzo._host.blackbox import blackbox
-from jzo._minimize import minimize
-from jzo._optax.gradient import value_and_grad, zo_gradient
-from jzo._optax.lbfgs import scale_by_damped_lbfgs
-from jzo._optax.solver import as_optax
-from jzo._problem import Problem
+from jzo._api import former_names as _former_names
+from jzo._api.ask_tell import AskTell
+from jzo._api.minimize import minimize
+from jzo._api.optax.gradient import value_and_grad, zo_gradient
+from jzo._api.optax.lbfgs import scale_by_damped_lbfgs
+from jzo._api.optax.solver import as_optax
+from jzo._api.scipy import scipy_method
+from jzo._api.stationarity import stationarity
+from jzo._api.sweep.result import Sweep
+from jzo._api.sweep.run import sweep
+from jzo._core.status import Status
+from jzo._objective.blackbox import blackbox
+from jzo._objective.problem import Problem
 from jzo._run.result import Result
-from jzo._run.status import Status
-from jzo._scipy import scipy_method
 from jzo._sets.balls import l1_ball, l2_ball, simplex
 from jzo._sets.box import box
 from jzo._sets.intersection import intersection
@@ -18,9 +22,8 @@ from jzo._sets.linear import affine, halfspace
 from jzo._solvers.auto import auto
 from jzo._solvers.vrg import vrg_zo
 from jzo._solvers.vrsqn import vrsqn_zo
-from jzo._stationarity import stationarity
-from jzo._sweep.result import Sweep
-from jzo._sweep.run import sweep
+
+_former_names.install()
 
 __version__ = "0.1.0"
 

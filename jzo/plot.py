@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jzo import _checks
+from jzo._api.sweep.result import Sweep
+from jzo._core import checks
 from jzo._run.history import NUM_SLOTS
 from jzo._run.result import Result
-from jzo._sweep.result import Sweep
 
 __all__ = ["convergence", "heatmap"]
 
@@ -16,7 +16,7 @@ __all__ = ["convergence", "heatmap"]
 def _axes(ax: Any) -> Any:
     if ax is not None:
         return ax
-    pyplot = _checks.optional_import("matplotlib.pyplot", "plot", "jzo.plot")
+    pyplot = checks.optional_import("matplotlib.pyplot", "plot", "jzo.plot")
     return pyplot.subplots(layout="constrained")[1]
 
 
@@ -97,7 +97,7 @@ def convergence(
         'value − optimum'
     """
     fields = "value", "residual", "learning_rate", "smoothing", "batch_size"
-    curves = _curves(runs, _checks.choice("field", field, fields))
+    curves = _curves(runs, checks.choice("field", field, fields))
     ax, is_gap = _axes(ax), field == "value" and optimum is not None
     medians = []
     for label, (evals, values) in curves.items():
@@ -162,7 +162,7 @@ def heatmap(
     others = iter([name for name in known if name not in (x, y)] + known)
     names = [name or next(others, "") for name in (x, y)]
     columns, rows = (
-        [_short(row.get(_checks.choice(axis, name, known))) for row in sweep.settings]
+        [_short(row.get(checks.choice(axis, name, known))) for row in sweep.settings]
         for axis, name in zip("xy", names, strict=True)
     )
     across, up = list(dict.fromkeys(columns)), list(dict.fromkeys(rows))

@@ -7,9 +7,9 @@ traced, and changing one does not recompile.
 import jax.numpy as jnp
 from jax import Array
 
-from jzo import _checks
-from jzo._pytree import Node, Numeric
-from jzo._settings import LARGEST_BATCH, NormTest, whole
+from jzo._core import checks
+from jzo._core.pytree import Node, Numeric
+from jzo._solvers.settings import LARGEST_BATCH, NormTest, whole
 
 __all__ = ["inverse_decay", "linear_batch", "norm_test", "power_batch", "power_decay"]
 
@@ -47,8 +47,8 @@ def linear_batch(start: Numeric, rate: Numeric) -> _PowerBatch:
         >>> [int(batch(k)) for k in (0, 1, 10, 11)]
         [5, 6, 6, 7]
     """
-    rate = _checks.real("rate", rate, zero_ok=True)
-    return _PowerBatch(_checks.real("start", start), rate, 0.0, None)
+    rate = checks.real("rate", rate, zero_ok=True)
+    return _PowerBatch(checks.real("start", start), rate, 0.0, None)
 
 
 def power_batch(start: Numeric, power: Numeric) -> _PowerBatch:
@@ -59,8 +59,8 @@ def power_batch(start: Numeric, power: Numeric) -> _PowerBatch:
         >>> int(jzo.schedules.power_batch(3, 0.5)(15))
         12
     """
-    power = _checks.real("power", power, zero_ok=True)
-    return _PowerBatch(0.0, _checks.real("start", start), 1.0, power)
+    power = checks.real("power", power, zero_ok=True)
+    return _PowerBatch(0.0, checks.real("start", start), 1.0, power)
 
 
 def power_decay(start: Numeric, power: Numeric = 0.5) -> _Decay:
@@ -71,8 +71,8 @@ def power_decay(start: Numeric, power: Numeric = 0.5) -> _Decay:
         >>> float(jzo.schedules.power_decay(1.0)(3))
         0.5
     """
-    power = _checks.real("power", power, zero_ok=True)
-    return _Decay(_checks.real("start", start, zero_ok=True), 0.0, 1.0, power)
+    power = checks.real("power", power, zero_ok=True)
+    return _Decay(checks.real("start", start, zero_ok=True), 0.0, 1.0, power)
 
 
 def inverse_decay(start: Numeric, rate: Numeric, power: Numeric = 1.0) -> _Decay:
@@ -84,10 +84,10 @@ def inverse_decay(start: Numeric, rate: Numeric, power: Numeric = 1.0) -> _Decay
         0.5
     """
     return _Decay(
-        _checks.real("start", start, zero_ok=True),
+        checks.real("start", start, zero_ok=True),
         1.0,
-        _checks.real("rate", rate, zero_ok=True),
-        _checks.real("power", power, zero_ok=True),
+        checks.real("rate", rate, zero_ok=True),
+        checks.real("power", power, zero_ok=True),
     )
 
 
@@ -115,7 +115,7 @@ def norm_test(
         >>> bool(result.state.batch_size > 100)
         True
     """
-    start = _checks.count("start", start, minimum=2)
+    start = checks.count("start", start, minimum=2)
     largest = LARGEST_BATCH if max_size is None else max_size
-    largest = min(_checks.count("max_size", largest, minimum=start), LARGEST_BATCH)
-    return NormTest(start, _checks.real("theta", theta), largest)
+    largest = min(checks.count("max_size", largest, minimum=start), LARGEST_BATCH)
+    return NormTest(start, checks.real("theta", theta), largest)

@@ -13,15 +13,16 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jzo import _checks, schedules
-from jzo._front_end import front_end
-from jzo._problem import Problem
-from jzo._pytree import PyTree
-from jzo._settings import Setting
-from jzo._solvers.base import Solver
+from jzo import schedules
+from jzo._api.gradient_batches import gradient_batches
+from jzo._core import checks
+from jzo._core.front_end import front_end
+from jzo._core.pytree import PyTree
+from jzo._objective.problem import Problem
+from jzo._solvers.interface import Solver
+from jzo._solvers.settings import Setting
 from jzo._solvers.vrg import vrg_zo
 from jzo._solvers.vrsqn import vrsqn_zo
-from jzo._survey import survey
 
 __all__ = [
     "Rule",
@@ -60,9 +61,9 @@ class Rule:
 
 def _checked(n: int, lipschitz: float, smoothing: float) -> tuple[int, float, float]:
     return (
-        _checks.count("n", n),
-        _checks.real("lipschitz", lipschitz),
-        _checks.real("smoothing", smoothing),
+        checks.count("n", n),
+        checks.real("lipschitz", lipschitz),
+        checks.real("smoothing", smoothing),
     )
 
 
@@ -75,7 +76,7 @@ def variance_bound(n: int, lipschitz: float, batch_size: int = 1) -> float:
         4.01
     """
     n, lipschitz, _ = _checked(n, lipschitz, 1)
-    pairs = _checks.count("batch_size", batch_size)
+    pairs = checks.count("batch_size", batch_size)
     return 16 * math.sqrt(2 * math.pi) * lipschitz**2 * n / pairs
 
 
@@ -105,15 +106,15 @@ def vrg_rule(
         [1. 1.] 5.4
     """
     n, lipschitz, smoothing = _checked(n, lipschitz, smoothing)
-    first_batch = _checks.real("batch_factor", batch_factor) * n**0.5 * lipschitz
+    first_batch = checks.real("batch_factor", batch_factor) * n**0.5 * lipschitz
     step = smoothing / (2 * n**0.5 * lipschitz)
     learning_rate = schedules.power_decay(step) if diminishing else step
     batch_size = schedules.power_batch(first_batch, 0.5 if diminishing else 1.0)
 
     def error_bound(num_iters: int, gap: float) -> float:
-        iters = _checks.count("num_iters", num_iters, minimum=5)
+        iters = checks.count("num_iters", num_iters, minimum=5)
         noise = variance_bound(n, lipschitz) / first_batch * (0.5 + math.log(2)) * step
-        numerator = _checks.real("gap", gap, zero_ok=True) + 2 * lipschitz * smoothing
+        numerator = checks.real("gap", gap, zero_ok=True) + 2 * lipschitz * smoothing
         # Σγ_k/4γ over ℓ..K − 1, from below. The paper's estimate of it is from above.
         first = iters - iters // 2
         roots = (iters + 1) ** 0.5 - (first + 1) ** 0.5
@@ -153,8 +154,8 @@ def eigenvalue_bounds(
         '5.8e-04 3.5e+04'
     """
     n, lipschitz, smoothing = _checked(n, lipschitz, smoothing)
-    p = _checks.count("memory_size", memory_size)
-    delta = _checks.real("min_curvature", min_curvature)
+    p = checks.count("memory_size", memory_size)
+    delta = checks.real("min_curvature", min_curvature)
     if delta * smoothing**2 > 4:
         raise ValueError(
             f"The bounds need min_curvature * smoothing**2 <= 4, but it is "
@@ -206,21 +207,21 @@ def vrsqn_rule(
     low, high = eigenvalue_bounds(n, lipschitz, smoothing, **curvature)
     smoothness = (n**0.5 * lipschitz + 1) / smoothing
     step = low / smoothness / high / high
-    first = _checks.real("batch_factor", batch_factor) * n * lipschitz * smoothing**3
-    power = _checks.real("batch_power", batch_power, zero_ok=True)
+    first = checks.real("batch_factor", batch_factor) * n * lipschitz * smoothing**3
+    power = checks.real("batch_power", batch_power, zero_ok=True)
     if single_sample_iters is not None:
-        iters = _checks.count("single_sample_iters", single_sample_iters)
+        iters = checks.count("single_sample_iters", single_sample_iters)
         root = math.pi**0.25 * (16 * n * smoothness * iters) ** 0.5
         step, first, power = min(step, 1 / (high * lipschitz * root)), 1.0, 0.0
     batch_size = schedules.power_batch(first, power)
 
     def error_bound(num_iters: int, gap: float) -> float:
-        iters = _checks.count("num_iters", num_iters)
+        iters = checks.count("num_iters", num_iters)
         if step == 0:
             return math.inf
         batches = np.ceil(first * np.arange(1.0, iters + 1) ** power)
         noise = variance_bound(n, lipschitz) * smoothness * (high * step) ** 2
-        numerator = 2 * _checks.real("gap", gap, zero_ok=True)
+        numerator = 2 * checks.real("gap", gap, zero_ok=True)
         return (numerator + noise * float((1 / batches).sum())) / low / step / iters
 
     solver = vrsqn_zo(step, smoothing, batch_size, **curvature)
@@ -238,7 +239,7 @@ def infeasibility_bound(
         0.127
     """
     n, lipschitz, smoothing = _checked(n, lipschitz, smoothing)
-    residual = _checks.real("residual", residual, zero_ok=True)
+    residual = checks.real("residual", residual, zero_ok=True)
     return smoothing * (residual + variance_bound(n, lipschitz) ** 0.5)
 
 
@@ -277,7 +278,7 @@ def estimate_lipschitz(
         >>> round(jzo.theory.estimate_lipschitz(fun, [1, 1], key=0, smoothing=0.01))
         5
     """
-    radius = _checks.real("radius", radius, zero_ok=True)
+    radius = checks.real("radius", radius, zero_ok=True)
     problem = Problem(
         fun,
         sample=sample,
@@ -287,6 +288,6 @@ def estimate_lipschitz(
         keep_feasible=keep_feasible,
         frozen=frozen,
     )
-    found = survey(problem, x, key, smoothing, radius, max_evals, _NUM_PLACES)
+    found = gradient_batches(problem, x, key, smoothing, radius, max_evals, _NUM_PLACES)
     square = found.squares.max() if radius else found.squares.mean()
     return math.sqrt(square / found.layout.size)

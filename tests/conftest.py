@@ -7,7 +7,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jzo import _compile
+from jzo._compile import cache
 
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_num_cpu_devices", 4)
@@ -25,7 +25,7 @@ UNOPTIMISED = "jax_disable_most_optimizations"
 jax.config.update(UNOPTIMISED, True)
 # The workers already fill the cores, so compiling on several threads only adds work.
 ONE_THREAD = "xla_cpu_parallel_codegen_split_count", 1
-_usable = _compile._usable
+_usable = cache._usable
 
 
 def _usable_in_tests(options):
@@ -35,7 +35,7 @@ def _usable_in_tests(options):
     return chosen
 
 
-_compile._usable = _usable_in_tests
+cache._usable = _usable_in_tests
 
 
 @pytest.fixture
@@ -49,8 +49,8 @@ def optimised():
 @pytest.fixture
 def as_shipped(optimised, monkeypatch):
     """Undoes the shortcuts above, and takes no program that was compiled with them."""
-    monkeypatch.setattr(_compile, "_usable", _usable)
-    monkeypatch.setattr(_compile, "_program", functools.cache(_compile._Program))
+    monkeypatch.setattr(cache, "_usable", _usable)
+    monkeypatch.setattr(cache, "_program", functools.cache(cache._Program))
 
 
 @pytest.fixture

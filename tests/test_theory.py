@@ -10,7 +10,8 @@ import pytest
 import scipy.stats
 
 import jzo
-from jzo import _lbfgs, theory
+from jzo import theory
+from jzo._solvers import lbfgs
 
 N, SMOOTHING = 3, 0.5
 SPREAD = 16 * (2 * np.pi) ** 0.5  # the variance of one pair, over nL₀²
@@ -122,7 +123,7 @@ def test_the_matrix_stays_positive_definite_by_the_stated_margin(x64, delta):
     solver = jzo.vrsqn_zo(0.5, SMOOTHING, 4, **options)
     problem = jzo.Problem(absolute, constraint=jzo.box(0.1, 2))
     memory = path(solver, problem, np.ones(N), 300).memory
-    matrices = jax.vmap(jax.vmap(_lbfgs.two_loop, (None, 0)), (0, None))(
+    matrices = jax.vmap(jax.vmap(lbfgs.two_loop, (None, 0)), (0, None))(
         memory, np.eye(N)
     )
     eigenvalues = np.linalg.eigvalsh(matrices)

@@ -1,1 +1,1 @@
-"""A whole run: the loop over iterations, its ending, and what watches it."""
+"""A whole run: the loop over iterations, its verdict, and its checkpoints."""

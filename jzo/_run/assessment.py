@@ -4,24 +4,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jzo._problem import Problem, draw_samples
-from jzo._pytree import Numeric
-from jzo._run import ending
-from jzo._run.task import Assessment, Run, Task, blank_assessment
-from jzo._traced import Objective
+from jzo._core.pytree import Numeric
+from jzo._estimator.traced import Objective
+from jzo._objective.problem import Problem, draw_samples
+from jzo._run import verdict
+from jzo._run.records import Assessment, Run, RunConfig, blank_assessment
 
 
-def assess(task: Task, problem: Problem, run: Run) -> Assessment:
+def assess(config: RunConfig, problem: Problem, run: Run) -> Assessment:
     """Evaluates F at the answer and the start, on samples that no iteration used."""
     state, dtype = run.state, run.assessment.rise.mean.dtype
     objective = Objective(problem, state.fixed, state.layout)
-    chunk = task.final.chunk if task.final else 1
-    point, start = ending.ends(task, run)
-    count, sides = ending.final_samples(task, state)
+    chunk = config.final.chunk if config.final else 1
+    point, start = verdict.ends(config, run)
+    count, sides = verdict.final_samples(config, state)
 
     def add(index: Array, total: Assessment) -> Assessment:
         samples = (index * chunk + jnp.arange(chunk, dtype=np.int32)).astype(np.int32)
-        xi = draw_samples(problem, state.key, ending.fresh_iteration(state), samples)
+        xi = draw_samples(problem, state.key, verdict.fresh_iteration(state), samples)
 
         # A loop, so that F is compiled once and rounds alike at both points.
         def fill(side: Array, values: Array) -> Array:
@@ -36,6 +36,8 @@ def assess(task: Task, problem: Problem, run: Run) -> Assessment:
     return lax.fori_loop(0, count // chunk, add, blank)
 
 
-def assessed_verdict(task: Task, problem: Problem, run: Run, cause: Numeric) -> tuple:
-    assessment = assess(task, problem, run)
-    return assessment, ending.verdict(task, run.replace(assessment=assessment), cause)
+def assessed_verdict(
+    config: RunConfig, problem: Problem, run: Run, cause: Numeric
+) -> tuple:
+    assessment = assess(config, problem, run)
+    return assessment, verdict.judge(config, run.replace(assessment=assessment), cause)

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jzo._linalg import ratio, safe_norm
+from jzo._core.linalg import ratio, safe_norm
 from jzo._run.history import History
 from jzo._run.moments import Moments
-from jzo._run.task import Run, Task
+from jzo._run.records import Run, RunConfig
 
 _MIN_TIES = 5  # fewer samples of a discrete noise often agree by chance
 _BLOW_UP = 1e4  # a rise of this many times F's size at the start needs no statistics
@@ -23,13 +23,13 @@ class Comparison:
     If the budget had no room for the start, the first iteration's value stands in.
     """
 
-    def __init__(self, task: Task, run: Run, past: History, fun: Array) -> None:
-        self.task, self.run, self.fun = task, run, fun
+    def __init__(self, config: RunConfig, run: Run, past: History, fun: Array) -> None:
+        self.config, self.run, self.fun = config, run, fun
         self.final = final = run.assessment
         self.past = past = past.replace(reals=past.reals.astype(fun.dtype))
         row = jnp.argmax(~jnp.isnan(past.value))
         self.first = first = jax.tree.map(lambda table: table[row], past)
-        self.first_error = jnp.nan_to_num(run.watch.first_error, posinf=0).astype(
+        self.first_error = jnp.nan_to_num(run.stopping.first_error, posinf=0).astype(
             fun.dtype
         )
         self.is_paired = final.rise.count > 0
@@ -50,16 +50,16 @@ class Comparison:
         self.shows_noise = (
             (final.at_answer.squares > 0)
             | (final.at_start.squares > 0)
-            | task.solver.has_seen_noise(run.state)
+            | config.solver.has_seen_noise(run.state)
         )
 
     def stderr(self, values: Moments) -> Array:
         """Samples that tie give no error of 0, unless nothing suggests noise."""
-        if self.task.final is None:
+        if self.config.final is None:
             is_exact = values.count > 0
         else:
             is_exact = (values.count > 1) & ~self.shows_noise
-            is_exact &= not self.task.final.is_seeded
+            is_exact &= not self.config.final.is_seeded
         tied = jnp.where(is_exact, 0, jnp.inf)
         return jnp.where(values.squares > 0, values.stderr, tied)
 
@@ -69,8 +69,8 @@ class Comparison:
 
     def is_worse(self, x: Array, start: Array, last_value: Array) -> Array:
         """Whether F is higher at x than at the start, by more than can be excused."""
-        task, first = self.task, self.first
-        space = task.solver.geometry(task.space, self.run.state)
+        config, first = self.config, self.first
+        space = config.solver.geometry(config.space, self.run.state)
         distance = safe_norm(space.between(start, x)).astype(self.fun.dtype)
         # Smoothing moves a minimum by about the length of a probe.
         has_left = distance > 2 * first.smoothing
@@ -79,7 +79,7 @@ class Comparison:
         size = abs(self.initial) + gap + self.noise + first.smoothing * slope
         has_blown_up = has_left & (ratio(self.rise, size) > _BLOW_UP)
         excess = self.rise - 100 * self.rounding
-        if task.solver.keeps_start:
+        if config.solver.keeps_start:
             is_clear = has_left & self._is_clear(excess)
             return has_blown_up | is_clear | self.is_higher()
         excess -= self._jitter(x, start, distance)
@@ -90,7 +90,7 @@ class Comparison:
 
     def _is_clear(self, excess: Array) -> Array:
         """Whether the samples put `excess` above 0 beyond doubt."""
-        final, count = self.task.final, self.count
+        final, count = self.config.final, self.count
         if final is None:
             return excess > 0
         error = jnp.where(self.is_paired, self.final.rise.stderr, self.gap_error)
@@ -100,7 +100,9 @@ class Comparison:
         unseen = 3 * self.noise * 0.8**self.samples
         has_spread = (error > 0) | (self.noise > 0) | ~self.is_paired
         is_enough = (count >= _MIN_TIES) | ((count > 1) & has_spread)
-        if self.task.solver.keeps_start:  # a mistake fails no run, so ties are believed
+        if (
+            self.config.solver.keeps_start
+        ):  # a mistake fails no run, so ties are believed
             needed = 2 if final.is_seeded else 1
             is_enough |= self.is_paired & (count >= needed) & ~self.shows_noise
         return is_enough & (excess > quantile * error + unseen)
@@ -111,7 +113,7 @@ class Comparison:
         Three things keep such a run moving: noise, a kink and a bound. Each is
         measured at the start where it can be, as a run that diverges inflates them.
         """
-        first, past, space = self.first, self.past, self.task.space
+        first, past, space = self.first, self.past, self.config.space
 
         # Noise that cancels in a pair moves nothing, but it hides a kink at the start.
         paired_noise = jnp.where(self.is_paired, self.final.rise.deviation, self.noise)
@@ -144,7 +146,7 @@ class Comparison:
         is_level = abs(self.first.value - self.fun) <= doubt
         rise = self.final.rise
         is_tied = (rise.mean == 0) & (rise.squares == 0)
-        return ~self.run.watch.has_varied & is_level & is_tied
+        return ~self.run.stopping.has_varied & is_level & is_tied
 
     def is_coarse(self) -> Array:
         """Whether F is so large that rounding could hide a slope across a probe."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jzo._pytree import Numeric, is_traced
+from jzo._core.pytree import Numeric, is_traced
 
 
 def _require(is_defined: Numeric) -> np.ndarray:

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jzo import _checks
-from jzo._budget import UNLIMITED, make_budget
-from jzo._pytree import PyTree, is_array, is_traced
-from jzo._run.checkpoint import Store
+from jzo._core import checks
+from jzo._core.budget import UNLIMITED, make_budget
+from jzo._core.pytree import PyTree, is_array, is_traced
+from jzo._core.status import Status
+from jzo._run.checkpoint.store import Store
+from jzo._run.records import Run
 from jzo._run.result import Result
-from jzo._run.status import Status
-from jzo._run.task import Run
-from jzo._solvers.base import Info, Solver
+from jzo._solvers.interface import Solver
+from jzo._solvers.state import Info
 
 _SEGMENT_SECONDS = 0.25
 _SAVE_SECONDS = 60
@@ -56,7 +57,7 @@ def _progress_bar(
     if not shown:
         yield lambda *_: None
         return
-    tqdm = _checks.optional_import("tqdm.auto", "progress", "progress=True").tqdm
+    tqdm = checks.optional_import("tqdm.auto", "progress", "progress=True").tqdm
     with contextlib.ExitStack() as stack:
         bars: list = []
 
@@ -167,7 +168,7 @@ class Driver:
         if self.callback is None or iters % self.callback_every:
             return False
         state, info = self.engine.exposed((self.run.state, self.run.latest))
-        reply = self.callback(Report(state, info, self.engine.task.solver))
+        reply = self.callback(Report(state, info, self.engine.config.solver))
         return reply is True or (
             is_array(reply) and reply.dtype == bool and bool(reply)
         )

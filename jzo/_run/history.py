@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jzo._pytree import Node, Numeric
-from jzo._solvers.base import Info
+from jzo._core.pytree import Node, Numeric
+from jzo._solvers.state import Info
 
 NUM_SLOTS = 448  # 32, and 16 for each doubling from 2**5 to 2**31
 

@@ -10,31 +10,35 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jzo._budget import Budget
-from jzo._compile import Options, compiled, compiling
-from jzo._cpu import as_one_kernel
-from jzo._flags import is_on
-from jzo._placement import replicated
-from jzo._problem import Problem, sample_size, without_geometry
-from jzo._pytree import Opaque, PyTree, is_traced
-from jzo._run import ending, history
+from jzo._compile.cache import Options, compiled, compiling
+from jzo._compile.cpu import as_one_kernel
+from jzo._core.budget import Budget
+from jzo._core.flags import is_on
+from jzo._core.placement import replicated
+from jzo._core.pytree import Opaque, PyTree, is_traced
+from jzo._estimator.traced import Objective
+from jzo._objective.problem import Problem, sample_size, without_geometry
+from jzo._run import history, verdict
 from jzo._run.assessment import assessed_verdict
 from jzo._run.derivative import with_checked_derivative
-from jzo._run.task import Run, Task
-from jzo._run.watch import is_live, observe
-from jzo._solvers.base import iterate, traced_oracle
-from jzo._traced import Objective
+from jzo._run.records import Run, RunConfig
+from jzo._run.stopping import is_live, observe
+from jzo._solvers.iteration import iterate, traced_oracle
 
 
-def position(task: Task, run: Run) -> Array:
+def position(config: RunConfig, run: Run) -> Array:
     """Iterations, evaluations and whether the run is live, for one transfer."""
     state = run.state
-    live = is_live(task, state, run.watch)
+    live = is_live(config, state, run.stopping)
     return jnp.stack([state.num_iters, state.num_evals, live.astype(np.int32)])
 
 
 def advance(
-    task: Task, problem: Problem, run: Run, pause: Budget, mesh: Mesh | None = None
+    config: RunConfig,
+    problem: Problem,
+    run: Run,
+    pause: Budget,
+    mesh: Mesh | None = None,
 ) -> Run:
     """Iterates until the run ends or has reached one of the counts in `pause`.
 
@@ -47,30 +51,30 @@ def advance(
     length = sampler.block_length(size)
 
     def oracle_at(k: Array) -> Any:
-        oracle = traced_oracle(problem, task.space, run.state, sampler, k)
+        oracle = traced_oracle(problem, config.space, run.state, sampler, k)
         oracle.axes = mesh.axis_names if mesh and devices > 1 else ()
         return oracle
 
-    def goes_on(state: Any, watch: Any) -> Array:
+    def goes_on(state: Any, stopping: Any) -> Array:
         paused = (state.num_iters >= pause.max_iters) | (
             state.num_evals >= pause.max_evals
         )
-        return is_live(task, state, watch) & ~paused
+        return is_live(config, state, stopping) & ~paused
 
     def iteration(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
-        (state, watch), (k, draws) = carry, inputs
+        (state, stopping), (k, draws) = carry, inputs
 
         def step() -> tuple:
             oracle = oracle_at(k)
             if draws is not None:
                 oracle.use(draws)
-            new, info = iterate(task.solver, oracle, task.space, state)
-            return (new, observe(task, watch, new, info)), info
+            new, info = iterate(config.solver, oracle, config.space, state)
+            return (new, observe(config, stopping, new, info)), info
 
         if length == 1:
             carry, info, due = *step(), True
         else:
-            due = goes_on(state, watch) & (state.num_iters == k)
+            due = goes_on(state, stopping) & (state.num_iters == k)
             carry, info = lax.cond(due, step, lambda: (carry, run.latest))
         return carry, (carry[0].num_evals, info, due)
 
@@ -81,45 +85,45 @@ def advance(
 
         def scan() -> tuple[tuple, Array]:
             carry, (evals, *rest) = lax.scan(
-                iteration, (run.state, run.watch), (ks, draws)
+                iteration, (run.state, run.stopping), (ks, draws)
             )
             return (carry, rest), evals
 
-        ((state, watch), (infos, done)), evals = (
+        ((state, stopping), (infos, done)), evals = (
             as_one_kernel(scan) if length > 1 else scan()
         )
         last = state.num_iters - 1 - first
         return run.replace(
             state=state,
-            watch=watch,
+            stopping=stopping,
             latest=jax.tree.map(lambda column: column[last], infos),
             history=history.record(run.history, ks, evals, infos, done),
         )
 
-    return lax.while_loop(lambda run: goes_on(run.state, run.watch), block, run)
+    return lax.while_loop(lambda run: goes_on(run.state, run.stopping), block, run)
 
 
-def _options(task: Task, problem: Problem, run: Run, *_: Any) -> Options:
+def _options(config: RunConfig, problem: Problem, run: Run, *_: Any) -> Options:
     return Objective(problem, run.state.fixed, run.state.layout).options()
 
 
 def _compiling_the_end(
-    task: Task, problem: Problem, run: Run, pause: Budget, placement: Opaque
+    config: RunConfig, problem: Problem, run: Run, pause: Budget, placement: Opaque
 ) -> contextlib.AbstractContextManager:
     if placement.value is not None:  # processes must compile in the same order
         return contextlib.nullcontext()
-    return compiling(assessed_verdict, task, problem, run, ending.code(None))
+    return compiling(assessed_verdict, config, problem, run, verdict.code(None))
 
 
 @functools.partial(compiled, options=_options, first_call=_compiling_the_end)
 def _segment(
-    task: Task, problem: Problem, run: Run, pause: Budget, placement: Opaque
+    config: RunConfig, problem: Problem, run: Run, pause: Budget, placement: Opaque
 ) -> tuple[Run, Array]:
     mesh = placement.value
 
-    def segment(task: Task, problem: Problem, run: Run, pause: Budget) -> tuple:
-        run = advance(task, problem, run, pause, mesh)
-        return run, position(task, run)
+    def segment(config: RunConfig, problem: Problem, run: Run, pause: Budget) -> tuple:
+        run = advance(config, problem, run, pause, mesh)
+        return run, position(config, run)
 
     if mesh is not None:
         # Every device holds the whole state and takes the same step.
@@ -127,7 +131,7 @@ def _segment(
         segment = jax.shard_map(
             segment, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
         )
-    return segment(task, problem, run, pause)
+    return segment(config, problem, run, pause)
 
 
 _finish = compiled(assessed_verdict)
@@ -138,7 +142,9 @@ class CompiledEngine:
 
     calls_python = False
 
-    def __init__(self, task: Task, problem: Problem, mesh: Mesh | None = None) -> None:
+    def __init__(
+        self, config: RunConfig, problem: Problem, mesh: Mesh | None = None
+    ) -> None:
         if mesh is not None and not isinstance(mesh, Mesh):
             raise TypeError(
                 f"mesh must be a jax.sharding.Mesh, but got {mesh!r}. For all devices, "
@@ -147,7 +153,7 @@ class CompiledEngine:
         # Uncompiled, the objective should see values, which a shard_map would hide.
         self.mesh = None if is_on("jax_disable_jit") else mesh
         self.is_shared = mesh is not None and mesh.is_multi_process
-        self.task, self.problem = self.placed((task, without_geometry(problem)))
+        self.config, self.problem = self.placed((config, without_geometry(problem)))
 
     def placed(self, tree: PyTree) -> PyTree:
         """Moves large NumPy inputs to the devices once, not at every segment."""
@@ -164,15 +170,19 @@ class CompiledEngine:
 
     def advance(self, run: Run, pause: Budget) -> tuple[Run, Any]:
         run = run if self.mesh is None else self.placed(run)
-        return _segment(self.task, self.problem, run, pause, Opaque(self.mesh))
+        return _segment(self.config, self.problem, run, pause, Opaque(self.mesh))
 
     def result(self, run: Run, cause: Any, assess: bool = False) -> Any:
         if not assess:
-            return ending.conclude(self.task, run, cause)
-        assessment, fields = _finish(self.task, self.problem, run, ending.code(cause))
+            return verdict.conclude(self.config, run, cause)
+        assessment, fields = _finish(
+            self.config, self.problem, run, verdict.code(cause)
+        )
         if is_traced(fields["_point"]):
             fields["_point"] = with_checked_derivative(fields["_point"])
-        return ending.as_result(self.task, run.replace(assessment=assessment), fields)
+        return verdict.as_result(
+            self.config, run.replace(assessment=assessment), fields
+        )
 
     def exposed(self, tree: PyTree) -> PyTree:
         return tree

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jzo._layout import Layout
-from jzo._pytree import Opaque
-from jzo._run.status import MESSAGES, Status
+from jzo._core.layout import Layout
+from jzo._core.pytree import Opaque
+from jzo._core.status import MESSAGES, Status
 
 
 class Remark(enum.IntFlag):

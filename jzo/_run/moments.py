@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jzo._pytree import Node, Numeric, array_module
+from jzo._core.pytree import Node, Numeric, array_module
 
 
 class Moments(Node):

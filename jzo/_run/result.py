@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jzo._pytree import Node, Numeric, PyTree, is_traced, static
+from jzo._core.pytree import Node, Numeric, PyTree, is_traced, static
+from jzo._core.status import Status
 from jzo._run.history import History
 from jzo._run.message import describe, held_leaves
-from jzo._run.status import Status
-from jzo._run.task import Run
+from jzo._run.records import Run
 
 
 class Result(Node):

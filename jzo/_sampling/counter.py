@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jzo._pytree import Numeric, array_module, is_array
+from jzo._core.pytree import Numeric, array_module, is_array
 
 KEY_KIND = "threefry2x32"
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jzo._cpu import computed_once
-from jzo._linalg import dot, power_of_two_below, promoted
-from jzo._pytree import Node, Numeric, static
+from jzo._compile.cpu import computed_once
+from jzo._core.linalg import dot, power_of_two_below, promoted
+from jzo._core.pytree import Node, Numeric, static
 from jzo._sampling import counter
 
 

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jzo._linalg import promoted
-from jzo._pytree import Numeric, static
+from jzo._core.linalg import promoted
+from jzo._core.pytree import Numeric, static
 from jzo._sampling import counter
 from jzo._sampling.directions import Directions, flip_group_size, flipped
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from jzo._flags import is_on
-from jzo._pytree import is_key
+from jzo._core.flags import is_on
+from jzo._core.pytree import is_key
 
 
 def with_fresh_keys(function: Callable[..., Array], *args: Any) -> Array:

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jzo import _checks
-from jzo._flags import is_on
-from jzo._linalg import power_of_two_below
-from jzo._pytree import Numeric
+from jzo._core import checks
+from jzo._core.flags import is_on
+from jzo._core.linalg import power_of_two_below
+from jzo._core.pytree import Numeric
 from jzo._sampling import directions
 from jzo._sampling.redrawn import Redrawn
 
@@ -119,11 +119,11 @@ def _draw(
 
 def checked_sampler(kind: str, share_sample: bool, chunk_size: int | None) -> Sampler:
     """A sampler from a user's `directions`, `share_sample` and `chunk_size`."""
-    _checks.choice("directions", kind, directions.KINDS)
+    checks.choice("directions", kind, directions.KINDS)
     if share_sample and kind != "orthogonal":
         raise ValueError(
             f"share_sample=True needs directions='orthogonal', but got {kind!r}."
         )
     if chunk_size is not None:
-        chunk_size = _checks.count("chunk_size", chunk_size)
+        chunk_size = checks.count("chunk_size", chunk_size)
     return Sampler(kind, bool(share_sample), chunk_size)

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jzo import _checks
-from jzo._layout import Layout
-from jzo._linalg import inner, ratio, safe_norm
-from jzo._pytree import Numeric, PyTree, array_module, lists_to_arrays, shield
+from jzo._core import checks
+from jzo._core.layout import Layout
+from jzo._core.linalg import inner, ratio, safe_norm
+from jzo._core.pytree import Numeric, PyTree, array_module, lists_to_arrays, shield
 from jzo._sets.base import ConvexSet, Projection, flat_values, metric_weights
 
 _MAX_NEWTON_STEPS = 60
@@ -121,7 +121,7 @@ def _onto_simplex(x: Array, total: Array, scale: Array | None) -> Array:
 
 
 def _checked_ball(kind: type[Ball], radius: Numeric, center: PyTree) -> ConvexSet:
-    radius = _checks.real("radius", radius, zero_ok=True, infinity_ok=True)
+    radius = checks.real("radius", radius, zero_ok=True, infinity_ok=True)
     return kind(radius, shield(lists_to_arrays(center)))
 
 
@@ -155,4 +155,4 @@ def simplex(total: Numeric = 1.0) -> ConvexSet:
         >>> jzo.simplex()([1.0, 0.5, -1.0]).tolist()
         [0.75, 0.25, 0.0]
     """
-    return Simplex(_checks.real("total", total, zero_ok=True))
+    return Simplex(checks.real("total", total, zero_ok=True))

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jzo._checks import UNTRACEABLE
-from jzo._compile import compiled
-from jzo._front_end import front_end
-from jzo._layout import Layout, is_scalar, read_start
-from jzo._pytree import (
+from jzo._compile.cache import compiled
+from jzo._compile.function import UserFunction, user_function
+from jzo._core.checks import UNTRACEABLE
+from jzo._core.front_end import front_end
+from jzo._core.layout import Layout, is_scalar, read_start
+from jzo._core.pytree import (
     Node,
     Numeric,
     PyTree,
@@ -23,7 +24,6 @@ from jzo._pytree import (
     is_traced,
     reveal,
 )
-from jzo._staging.function import UserFunction, user_function
 
 Projection = Callable[[Array], Array]
 _MAX_SPLITTING_STEPS = 1000

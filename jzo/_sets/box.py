@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jzo._layout import Layout, is_scalar
-from jzo._pytree import (
+from jzo._core.layout import Layout, is_scalar
+from jzo._core.pytree import (
     Numeric,
     PyTree,
     array_module,

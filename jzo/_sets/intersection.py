@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jzo._layout import Layout
-from jzo._linalg import safe_norm
-from jzo._pytree import Numeric
+from jzo._core.layout import Layout
+from jzo._core.linalg import safe_norm
+from jzo._core.pytree import Numeric
 from jzo._sets.base import ConvexSet, Projection, as_set
 from jzo._sets.box import Box
 

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jzo._layout import Layout, is_scalar
-from jzo._linalg import dot, inner, ratio
-from jzo._pytree import (
+from jzo._core.layout import Layout, is_scalar
+from jzo._core.linalg import dot, inner, ratio
+from jzo._core.pytree import (
     Numeric,
     PyTree,
     array_module,

@@ -5,16 +5,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jzo import _checks
-from jzo._estimator import Oracle
-from jzo._linalg import capped
-from jzo._pytree import Numeric, static
+from jzo._core import checks
+from jzo._core.linalg import capped
+from jzo._core.pytree import Numeric, static
+from jzo._estimator.oracle import Oracle
 from jzo._sampling import counter
 from jzo._sampling.sampler import Sampler
-from jzo._settings import BatchRule, Setting
-from jzo._solvers.base import Info, Solver, State
+from jzo._sets.scaled_space import ScaledSpace
+from jzo._solvers.interface import Solver
 from jzo._solvers.scheduled import ScheduledSolver, checked_settings
-from jzo._space import Space
+from jzo._solvers.settings import BatchRule, Setting
+from jzo._solvers.state import Info, State
 
 
 class DrawnState(State):
@@ -38,11 +39,11 @@ class Baseline(ScheduledSolver):
 class Gfm(Baseline):
     name = "gfm"
 
-    def start(self, space: Space, state: State) -> DrawnState:
+    def start(self, space: ScaledSpace, state: State) -> DrawnState:
         return DrawnState(**self.common_fields(state), drawn=state.point)
 
     def step(
-        self, oracle: Oracle, space: Space, state: DrawnState
+        self, oracle: Oracle, space: ScaledSpace, state: DrawnState
     ) -> tuple[State, Info]:
         learning_rate, smoothing = self.settings(state)
         estimate = oracle.gradient(state.point, smoothing, state.batch_size)
@@ -74,13 +75,13 @@ class GfmPlus(Baseline):
             self.is_reset(state), 2 * self.reset_size, 4 * state.batch_size
         )
 
-    def start(self, space: Space, state: State) -> RecursiveState:
+    def start(self, space: ScaledSpace, state: State) -> RecursiveState:
         x = state.point
         common = self.common_fields(state)
         return RecursiveState(**common, drawn=x, previous=x, gradient=jnp.zeros_like(x))
 
     def step(
-        self, oracle: Oracle, space: Space, state: RecursiveState
+        self, oracle: Oracle, space: ScaledSpace, state: RecursiveState
     ) -> tuple[State, Info]:
         learning_rate, smoothing = self.settings(state)
         reset, size = self.is_reset(state), state.batch_size
@@ -115,7 +116,7 @@ class OnlineToNonconvex(Baseline):
     max_step: Numeric
     window: int = static()
 
-    def start(self, space: Space, state: State) -> OnlineState:
+    def start(self, space: ScaledSpace, state: State) -> OnlineState:
         x = state.point
         common = self.common_fields(state)
         return OnlineState(
@@ -123,7 +124,7 @@ class OnlineToNonconvex(Baseline):
         )
 
     def step(
-        self, oracle: Oracle, space: Space, state: OnlineState
+        self, oracle: Oracle, space: ScaledSpace, state: OnlineState
     ) -> tuple[State, Info]:
         learning_rate, smoothing = self.settings(state)
         k, start = state.num_iters, state.point
@@ -158,7 +159,7 @@ class OnlineToNonconvex(Baseline):
 def _fields(
     output: str, *settings: Any
 ) -> tuple[Setting, Setting, BatchRule, Sampler, str]:
-    output = _checks.choice("output", output, ("random", "last"))
+    output = checks.choice("output", output, ("random", "last"))
     return *checked_settings(*settings), output
 
 
@@ -223,8 +224,8 @@ def gfm_plus(
     """
     return GfmPlus(
         *_fields(output, learning_rate, smoothing, batch_size, directions),
-        _checks.count("reset_batch_size", reset_batch_size),
-        _checks.count("period", period),
+        checks.count("reset_batch_size", reset_batch_size),
+        checks.count("period", period),
     )
 
 
@@ -264,6 +265,6 @@ def kornowski_shamir(
     """
     return OnlineToNonconvex(
         *_fields(output, learning_rate, smoothing, batch_size, directions),
-        _checks.real("max_step", max_step),
-        _checks.count("window", window),
+        checks.real("max_step", max_step),
+        checks.count("window", window),
     )

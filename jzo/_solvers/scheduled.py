@@ -5,11 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jzo._estimator import Estimate
-from jzo._linalg import ratio
-from jzo._pytree import static
+from jzo._core.linalg import ratio
+from jzo._core.pytree import static
+from jzo._estimator.oracle import Estimate
 from jzo._sampling.sampler import Sampler, checked_sampler
-from jzo._settings import (
+from jzo._solvers.interface import Solver
+from jzo._solvers.settings import (
     BatchRule,
     Constant,
     Setting,
@@ -17,7 +18,7 @@ from jzo._settings import (
     real_setting,
     value_at,
 )
-from jzo._solvers.base import Info, Solver, State
+from jzo._solvers.state import Info, State
 
 
 class ScheduledSolver(Solver):

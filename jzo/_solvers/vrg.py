@@ -3,16 +3,17 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jzo import _checks
-from jzo._budget import UNLIMITED
-from jzo._estimator import Oracle
-from jzo._linalg import ratio
-from jzo._pytree import Node, static
+from jzo._core import checks
+from jzo._core.budget import UNLIMITED
+from jzo._core.linalg import ratio
+from jzo._core.pytree import Node, static
+from jzo._estimator.oracle import Oracle
 from jzo._sampling import counter
-from jzo._settings import NormTest, Setting
-from jzo._solvers.base import Info, Solver, State
+from jzo._sets.scaled_space import ScaledSpace
+from jzo._solvers.interface import Solver
 from jzo._solvers.scheduled import ScheduledSolver, checked_settings
-from jzo._space import Space
+from jzo._solvers.settings import NormTest, Setting
+from jzo._solvers.state import Info, State
 
 
 class Window(Node):
@@ -30,7 +31,7 @@ class Vrg(ScheduledSolver):
     name = "vrg_zo"
     output: str = static()
 
-    def start(self, space: Space, state: State) -> VrgState:
+    def start(self, space: ScaledSpace, state: State) -> VrgState:
         if self.output == "last":
             return VrgState(**self.common_fields(state), window=None)
         length = self.batch_size.planned_iters(state.budget, self.evals_per_pair)
@@ -38,7 +39,9 @@ class Vrg(ScheduledSolver):
         window = Window(state.point, jnp.zeros((), state.point.dtype))
         return VrgState(**self.common_fields(state), window=window)
 
-    def step(self, oracle: Oracle, space: Space, state: VrgState) -> tuple[State, Info]:
+    def step(
+        self, oracle: Oracle, space: ScaledSpace, state: VrgState
+    ) -> tuple[State, Info]:
         learning_rate, smoothing = self.settings(state)
         estimate = oracle.gradient(state.point, smoothing, state.batch_size)
         x, residual = space.descend(state.point, estimate.gradient, learning_rate)
@@ -117,5 +120,5 @@ def vrg_zo(
         learning_rate, smoothing, batch_size, directions, share_sample, chunk_size
     )
     return Vrg(
-        *settings, _checks.choice("output", output, ("last", "average", "random"))
+        *settings, checks.choice("output", output, ("last", "average", "random"))
     )

@@ -3,18 +3,20 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jzo import _checks, _lbfgs
-from jzo._estimator import Estimate, Oracle
-from jzo._linalg import capped, norm
-from jzo._pytree import Numeric, static
-from jzo._settings import Setting
-from jzo._solvers.base import Info, Solver, State
+from jzo._core import checks
+from jzo._core.linalg import capped, norm
+from jzo._core.pytree import Numeric, static
+from jzo._estimator.oracle import Estimate, Oracle
+from jzo._sets.scaled_space import ScaledSpace
+from jzo._solvers import lbfgs
+from jzo._solvers.interface import Solver
 from jzo._solvers.scheduled import ScheduledSolver, checked_settings
-from jzo._space import Space
+from jzo._solvers.settings import Setting
+from jzo._solvers.state import Info, State
 
 
 class VrsqnState(State):
-    memory: _lbfgs.Memory
+    memory: lbfgs.Memory
 
     @property
     def num_damped(self) -> Array:
@@ -29,13 +31,13 @@ class Vrsqn(ScheduledSolver):
     max_step: Numeric | None
     memory_size: int = static()
 
-    def start(self, space: Space, state: State) -> VrsqnState:
+    def start(self, space: ScaledSpace, state: State) -> VrsqnState:
         x = state.point
-        memory = _lbfgs.empty_memory(self.memory_size, len(x), x.dtype)
+        memory = lbfgs.empty_memory(self.memory_size, len(x), x.dtype)
         return VrsqnState(**self.common_fields(state), memory=memory)
 
     def step(
-        self, oracle: Oracle, space: Space, state: VrsqnState
+        self, oracle: Oracle, space: ScaledSpace, state: VrsqnState
     ) -> tuple[State, Info]:
         learning_rate, smoothing = self.settings(state)
 
@@ -45,7 +47,7 @@ class Vrsqn(ScheduledSolver):
             return estimate.gradient + moreau, estimate
 
         gradient, before = estimate_at(state.point)
-        step = -learning_rate * _lbfgs.two_loop(state.memory, gradient)
+        step = -learning_rate * lbfgs.two_loop(state.memory, gradient)
         if self.max_step is not None:
             step = capped(step, jnp.asarray(self.max_step, step.dtype))
         x = space.move(state.point, step)
@@ -57,7 +59,7 @@ class Vrsqn(ScheduledSolver):
         y = (next_gradient - gradient) * is_alike
         s = space.between(state.point, probed)
         delta = jnp.asarray(self.min_curvature, x.dtype)
-        memory = _lbfgs.remember(state.memory, s, y, delta)
+        memory = lbfgs.remember(state.memory, s, y, delta)
         return self.conclude(state, before, norm(gradient), point=x, memory=memory)
 
     def identity(self) -> str:
@@ -108,10 +110,10 @@ def vrsqn_zo(
         learning_rate, smoothing, batch_size, directions, share_sample, chunk_size
     )
     if max_step is not None:
-        max_step = _checks.real("max_step", max_step, infinity_ok=True)
+        max_step = checks.real("max_step", max_step, infinity_ok=True)
     return Vrsqn(
         *settings,
-        _checks.real("min_curvature", min_curvature),
+        checks.real("min_curvature", min_curvature),
         max_step,
-        _checks.count("memory_size", memory_size),
+        checks.count("memory_size", memory_size),
     )

@@ -11,7 +11,7 @@ import orbax.checkpoint as ocp
 import pytest
 
 import jzo
-from jzo._run import saves
+from jzo._run.checkpoint import saves
 from tests.run.victim import RUNS, simulate, solve
 from tests.support import ROOT, noisy, over, q, start_python
 

@@ -11,7 +11,7 @@ import chex
 import pytest
 
 import jzo
-from jzo._run import saves
+from jzo._run.checkpoint import saves
 from tests.run.victim import X0, solve
 from tests.support import ROOT, start_python
 

@@ -10,7 +10,7 @@ import threading
 import numpy as np
 
 import jzo
-from jzo._run import saves
+from jzo._run.checkpoint import saves
 from tests.support import EVERY_SOLVER, noisy
 
 X0 = np.array([1.0, -1.0, 0.5], np.float32)

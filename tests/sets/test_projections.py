@@ -5,8 +5,8 @@ import pytest
 import scipy.optimize
 
 import jzo
-from jzo._layout import layout_of
-from jzo._problem import space_of
+from jzo._core.layout import layout_of
+from jzo._objective.problem import space_of
 
 pytestmark = pytest.mark.usefixtures("strict")
 

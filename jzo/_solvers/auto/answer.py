@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jzo._pytree import select
+from jzo._core.pytree import select
 from jzo._solvers.auto.coordinates import Coordinates
 from jzo._solvers.auto.incumbent import Incumbent, first_incumbent
 from jzo._solvers.auto.probes import Probes, Reading

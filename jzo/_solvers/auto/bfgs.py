@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jzo._linalg import dot, inner, ratio, safe_norm
-from jzo._pytree import Node, select
+from jzo._core.linalg import dot, inner, ratio, safe_norm
+from jzo._core.pytree import Node, select
 from jzo._solvers.auto import tuning
 from jzo._solvers.auto.metric import Metric
 from jzo._solvers.auto.sweep import Sweep

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jzo._layout import Layout
-from jzo._linalg import ratio, safe_norm
-from jzo._pytree import Node
+from jzo._core.layout import Layout
+from jzo._core.linalg import ratio, safe_norm
+from jzo._core.pytree import Node
 from jzo._solvers.auto import tuning
 from jzo._solvers.auto.coordinates import Coordinates
 from jzo._solvers.auto.groups import Groups, grouped

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jzo._pytree import Node, Numeric
+from jzo._core.pytree import Node, Numeric
 from jzo._sets.box import Box
+from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.auto import tuning
 from jzo._solvers.auto.fold import Fold
-from jzo._space import Space
 
 
 class Coordinates(Node):
@@ -59,7 +59,7 @@ class Coordinates(Node):
         return jnp.where(self.is_log, x, 1)
 
 
-def coordinates_of(space: Space, x: Array) -> Coordinates:
+def coordinates_of(space: ScaledSpace, x: Array) -> Coordinates:
     region, zeros = space.region, jnp.zeros_like(x)
     scale = None if space.scale is None else zeros + space.scale
     if not isinstance(region, Box):

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jzo._linalg import faded_rms, ratio, safe_norm
-from jzo._pytree import Node
+from jzo._core.linalg import faded_rms, ratio, safe_norm
+from jzo._core.pytree import Node
 from jzo._solvers.auto import tuning
 from jzo._solvers.auto.differences import Differences
 from jzo._solvers.auto.schedule import Schedule

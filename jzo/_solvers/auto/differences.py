@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jzo._linalg import safe_norm
-from jzo._pytree import Node, static
+from jzo._core.linalg import safe_norm
+from jzo._core.pytree import Node, static
 
 
 class Differences(Node):

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jzo._linalg import dot
-from jzo._pytree import Node, select
+from jzo._core.linalg import dot
+from jzo._core.pytree import Node, select
 from jzo._solvers.auto import tuning
 from jzo._solvers.auto.descent import Descent
 from jzo._solvers.auto.differences import Differences

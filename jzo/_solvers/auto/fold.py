@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jzo._linalg import ratio
-from jzo._pytree import Node
+from jzo._core.linalg import ratio
+from jzo._core.pytree import Node
 
 
 class Fold(Node):

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jzo._linalg import dot, inner, ratio
-from jzo._pytree import Node
+from jzo._core.linalg import dot, inner, ratio
+from jzo._core.pytree import Node
 from jzo._solvers.auto.metric import Metric, product
 
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jzo._pytree import select
+from jzo._core.pytree import select
 from jzo._solvers.auto import shaping, tuning
 from jzo._solvers.auto.differences import Differences
 from jzo._solvers.auto.probes import Iteration, Reading, penalised

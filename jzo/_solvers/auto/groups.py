@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jzo._layout import Layout
-from jzo._linalg import ratio
-from jzo._pytree import Node, select
+from jzo._core.layout import Layout
+from jzo._core.linalg import ratio
+from jzo._core.pytree import Node, select
 from jzo._solvers.auto import tuning
 from jzo._solvers.auto.ranking import median
 

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jzo._cpu import LARGEST_SMALL_ARRAY
-from jzo._linalg import dot, inner
-from jzo._pytree import Node
+from jzo._compile.cpu import LARGEST_SMALL_ARRAY
+from jzo._core.linalg import dot, inner
+from jzo._core.pytree import Node
 
 
 class Metric(Node):

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jzo._linalg import ratio
-from jzo._pytree import Node, select
+from jzo._core.linalg import ratio
+from jzo._core.pytree import Node, select
 from jzo._solvers.auto import tuning
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jzo._linalg import dot
-from jzo._pytree import select
+from jzo._core.linalg import dot
+from jzo._core.pytree import select
 from jzo._solvers.auto import tuning
 from jzo._solvers.auto.bfgs import Trial, bfgs_step, first_bfgs
 from jzo._solvers.auto.coordinates import Coordinates

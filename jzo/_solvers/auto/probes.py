@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jzo._estimator import Oracle
-from jzo._pytree import Node
+from jzo._core.pytree import Node
+from jzo._estimator.oracle import Oracle
+from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.auto import tuning
 from jzo._solvers.auto.coordinates import Coordinates
 from jzo._solvers.auto.frame import Frame, metric_frame
 from jzo._solvers.auto.ranking import median
 from jzo._solvers.auto.state import CALIBRATE, EVOLVE, AutoState
-from jzo._space import Space
 
 
 class Probes(Node):
@@ -49,7 +49,7 @@ class Probes(Node):
 
 
 def chosen(
-    space: Space, coordinates: Coordinates, state: AutoState, draws: Array
+    space: ScaledSpace, coordinates: Coordinates, state: AutoState, draws: Array
 ) -> Probes:
     """`draws` has a random unit vector for each pair."""
     frame, radius, offsets = _offsets(state, draws)
@@ -78,7 +78,7 @@ def chosen(
 
 
 def _confined(
-    space: Space,
+    space: ScaledSpace,
     coordinates: Coordinates,
     state: AutoState,
     radius: Array,

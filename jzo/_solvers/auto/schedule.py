@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jzo._pytree import Node, Numeric, static
+from jzo._core.pytree import Node, Numeric, static
 from jzo._solvers.auto import tuning
 
 

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jzo._linalg import inner, norm, ratio
+from jzo._core.linalg import inner, norm, ratio
 from jzo._solvers.auto import tuning
 from jzo._solvers.auto.differences import Differences
 from jzo._solvers.auto.metric import Metric

@@ -6,12 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jzo import _checks
-from jzo._estimator import Oracle
-from jzo._linalg import ratio, safe_norm
-from jzo._pytree import static
+from jzo._core import checks
+from jzo._core.linalg import ratio, safe_norm
+from jzo._core.pytree import static
+from jzo._estimator.oracle import Oracle
 from jzo._sampling.directions import frame_size
 from jzo._sampling.sampler import Sampler, checked_sampler
+from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.auto import answer, generation, phases, tuning
 from jzo._solvers.auto.bfgs import first_bfgs
 from jzo._solvers.auto.calibration import first_calibration
@@ -24,8 +25,8 @@ from jzo._solvers.auto.probes import Iteration, Probes, Reading, chosen, read
 from jzo._solvers.auto.residual import no_residual
 from jzo._solvers.auto.state import CALIBRATE, AutoState, iterations_left
 from jzo._solvers.auto.sweep import Sweep
-from jzo._solvers.base import Info, Solver, State, check_solver
-from jzo._space import Space
+from jzo._solvers.interface import Solver, check_solver
+from jzo._solvers.state import Info, State
 
 
 class Auto(Solver):
@@ -47,7 +48,7 @@ class Auto(Solver):
     def cost(self, state: State) -> Array:
         return jnp.int32(2 * (state.sampler.batch + 1))
 
-    def start(self, space: Space, state: State) -> AutoState:
+    def start(self, space: ScaledSpace, state: State) -> AutoState:
         x, batch = state.point, state.sampler.batch
         n, unknown = len(x), jnp.full((), jnp.inf, float)
         coordinates, left = coordinates_of(space, x), iterations_left(state)
@@ -74,14 +75,14 @@ class Auto(Solver):
             evolution=first_evolution(centre),
         )
 
-    def geometry(self, space: Space, state: AutoState) -> Space:
+    def geometry(self, space: ScaledSpace, state: AutoState) -> ScaledSpace:
         return space.replace(scale=state.scale)
 
     def has_seen_noise(self, state: AutoState) -> Array:
         return state.noise.is_seen
 
     def step(
-        self, oracle: Oracle, space: Space, state: AutoState
+        self, oracle: Oracle, space: ScaledSpace, state: AutoState
     ) -> tuple[State, Info]:
         plain = coordinates_of(space, state.point)
         sigma = jnp.where(state.phase == CALIBRATE, 0, state.evolution.size.probe)
@@ -150,7 +151,7 @@ def auto(batch_size: int | None = None, *, chunk_size: int | None = None) -> Sol
         [3000.0, -1.0]
     """
     if batch_size is not None:
-        batch_size = _checks.count("batch_size", batch_size)
+        batch_size = checks.count("batch_size", batch_size)
     sampler = checked_sampler("sign_flip", False, chunk_size)
     return Auto(sampler.replace(share_sample=True), batch_size)
 

@@ -12,7 +12,7 @@ from jzo._solvers.auto.metric import Metric
 from jzo._solvers.auto.noise import Noise
 from jzo._solvers.auto.residual import Residual
 from jzo._solvers.auto.sweep import Sweep
-from jzo._solvers.base import State
+from jzo._solvers.state import State
 
 CALIBRATE, BFGS, EVOLVE = range(3)
 

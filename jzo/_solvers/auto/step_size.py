@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jzo._linalg import inner, ratio
-from jzo._pytree import Node
+from jzo._core.linalg import inner, ratio
+from jzo._core.pytree import Node
 from jzo._solvers.auto import tuning
 from jzo._solvers.auto.differences import Differences
 from jzo._solvers.auto.schedule import Schedule

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jzo._linalg import ratio
-from jzo._pytree import Node
+from jzo._core.linalg import ratio
+from jzo._core.pytree import Node
 
 
 class Sweep(Node):

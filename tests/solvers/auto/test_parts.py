@@ -7,7 +7,8 @@ import pytest
 import scipy.stats
 
 import jzo
-from jzo._layout import read_start
+from jzo._core.layout import read_start
+from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.auto import shaping, tuning
 from jzo._solvers.auto.bfgs import Trial, _secant_shear, bfgs_step, first_bfgs
 from jzo._solvers.auto.calibration import first_calibration
@@ -26,7 +27,6 @@ from jzo._solvers.auto.residual import no_residual
 from jzo._solvers.auto.schedule import Schedule
 from jzo._solvers.auto.step_size import first_step_size
 from jzo._solvers.auto.sweep import Sweep
-from jzo._space import Space
 
 pytestmark = pytest.mark.usefixtures("x64")
 TRUE, FALSE = np.True_, np.False_
@@ -97,10 +97,12 @@ def test_the_fold_fills_the_box_and_is_flat_at_its_bounds():
 def test_only_positive_ranges_of_decades_get_logarithms():
     region = jzo.box(np.array([1e-3, 1, 0, -1]), np.array([1e3, 2, 1e6, 1e6]))
     x = jnp.full(4, 1.5)
-    coordinates = coordinates_of(Space(region, None, True), x)
+    coordinates = coordinates_of(ScaledSpace(region, None, True), x)
     np.testing.assert_allclose(coordinates.encode(x), [np.log(1.5), 1.5, 1.5, 1.5])
     np.testing.assert_allclose(coordinates.decode(coordinates.encode(x)), x)
-    np.testing.assert_array_equal(coordinates_of(Space(region, 2.0), x).encode(x), x)
+    np.testing.assert_array_equal(
+        coordinates_of(ScaledSpace(region, 2.0), x).encode(x), x
+    )
 
 
 @pytest.mark.parametrize(
@@ -115,7 +117,7 @@ def test_layers_and_tight_budgets_are_calibrated_by_leaf(shape, iterations, coun
 def test_calibration_finds_the_units_whatever_the_guess():
     units = np.array([1e-7, 1e-3, 0.1])
     layout, x, _ = read_start(np.ones(3), None)
-    coordinates = coordinates_of(Space(None, None), x)
+    coordinates = coordinates_of(ScaledSpace(None, None), x)
     calibration = first_calibration(layout, x, coordinates, jnp.asarray(1e3), 3)
     width = calibration.guess
     while not calibration.is_done:

@@ -1,0 +1,1 @@
+"""Pytrees, the flat vector, checks of arguments, and what else all layers use."""

@@ -1,0 +1,251 @@
+"""The map between a user's pytree and the flat vector that the solvers work on."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jzo._core.placement import beside
+from jzo._core.pytree import (
+    Numeric,
+    Opaque,
+    PyTree,
+    array_module,
+    dotted,
+    is_array,
+    is_number,
+    lists_to_arrays,
+)
+
+
+class Variable(NamedTuple):
+    """A leaf that moves, and where it starts in the flat vector."""
+
+    start: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def stop(self) -> int:
+        return self.start + math.prod(self.shape)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Each leaf is a `Variable`, an `Opaque` value, or None for a fixed array."""
+
+    structure: Any
+    leaves: tuple[Variable | Opaque | None, ...]
+
+    @functools.cached_property
+    def variables(self) -> list[Variable]:
+        return [leaf for leaf in self.leaves if isinstance(leaf, Variable)]
+
+    @functools.cached_property
+    def names(self) -> list[str]:
+        """The dotted path of each leaf."""
+        tree = self.structure.unflatten(range(len(self.leaves)))
+        return [dotted(path) for path, _ in jax.tree.leaves_with_path(tree)]
+
+    @property
+    def size(self) -> int:
+        return self.variables[-1].stop
+
+    @functools.cached_property
+    def dtype(self) -> np.dtype:
+        """The flat vector's type: float32, or float64 if any variable is."""
+        wide = any(variable.dtype == np.float64 for variable in self.variables)
+        return np.dtype(np.float64 if wide else np.float32)
+
+    @property
+    def held(self) -> PyTree:
+        """The `frozen` that gives this layout."""
+        marks = (not isinstance(leaf, Variable) for leaf in self.leaves)
+        return self.structure.unflatten(marks)
+
+    def flatten(self, tree: PyTree, xp: Any = jnp) -> tuple[Numeric, tuple]:
+        """The variables as one vector, and the fixed arrays."""
+        pairs = list(zip(self.leaves, self.structure.flatten_up_to(tree), strict=True))
+        parts = [
+            xp.asarray(value, self.dtype).reshape(-1)
+            for leaf, value in pairs
+            if isinstance(leaf, Variable)
+        ]
+        fixed = tuple(value for leaf, value in pairs if leaf is None)
+        return (parts[0] if len(parts) == 1 else xp.concatenate(parts)), fixed
+
+    def split(self, flat: Numeric) -> list[Numeric]:
+        """Each variable's part of the last axis of `flat`, in its own shape."""
+        if [leaf.shape for leaf in self.variables] == [flat.shape[-1:]]:
+            return [flat]  # outside jit, even a slice that changes nothing takes time
+        return [
+            flat[..., leaf.start : leaf.stop].reshape(flat.shape[:-1] + leaf.shape)
+            for leaf in self.variables
+        ]
+
+    def assembled(
+        self, parts: Iterable[Numeric], fixed: tuple, *, widen: bool = False
+    ) -> PyTree:
+        """The tree with these variables.
+
+        With `widen`, half-precision leaves come as float32, since rounding them
+        would erase a small perturbation.
+        """
+        parts, arrays = iter(parts), iter(fixed)
+
+        def rebuild(leaf: Variable | Opaque | None) -> Any:
+            if not isinstance(leaf, Variable):
+                return next(arrays) if leaf is None else leaf.value
+            dtype = np.float32 if widen and leaf.dtype.itemsize < 4 else leaf.dtype
+            part = next(parts)
+            is_done = part.dtype == dtype and not isinstance(part, np.ndarray)
+            return part if is_done else part.astype(dtype)  # NumPy's must be a copy
+
+        return self.structure.unflatten(map(rebuild, self.leaves))
+
+    def unflatten(self, flat: Numeric, fixed: tuple, *, widen: bool = False) -> PyTree:
+        with jax.transfer_guard("allow"):  # outside jit, a slice sends its bounds
+            return self.assembled(self.split(flat), fixed, widen=widen)
+
+    def unflatten_rows(self, rows: np.ndarray, fixed: tuple) -> list[PyTree]:
+        """A widened tree for each row, with the slicing done once for all."""
+        stacked = self.structure.flatten_up_to(self.unflatten(rows, fixed, widen=True))
+        columns = [
+            list(value) if isinstance(leaf, Variable) else [value] * len(rows)
+            for leaf, value in zip(self.leaves, stacked, strict=True)
+        ]
+        return list(map(self.structure.unflatten, zip(*columns, strict=True)))
+
+    def integers(self, fixed: tuple) -> list[str]:
+        """The dotted paths of the leaves that hold integers."""
+        arrays = iter(fixed)
+        held = {
+            index: next(arrays) if leaf is None else leaf.value
+            for index, leaf in enumerate(self.leaves)
+            if not isinstance(leaf, Variable)
+        }
+        return [self.names[i] for i, one in held.items() if _has_type(one, jnp.integer)]
+
+    def spread(self, name: str, tree: PyTree, default: float | None = None) -> Numeric:
+        """One number per variable from a scalar or a prefix of the start's tree.
+
+        `default` stands in for None and for keys missing from a dict.
+        """
+        xp = array_module(tree)
+        parts = []
+        for leaf, value in zip(
+            self.leaves, per_leaf(name, tree, self.structure), strict=True
+        ):
+            if isinstance(leaf, Variable):
+                value = default if value is None else value
+                if value is None:
+                    raise ValueError(f"{name} needs a value for every variable of x0.")
+                try:
+                    part = xp.broadcast_to(xp.asarray(value, float), leaf.shape)
+                except (TypeError, ValueError) as error:
+                    raise ValueError(
+                        f"{name} must be a number or match x0, but got {value!r} for "
+                        f"an array of shape {leaf.shape}."
+                    ) from error
+                parts.append(part.reshape(-1))
+        return xp.concatenate(parts)
+
+
+def is_scalar(value: Any) -> bool:
+    return isinstance(value, int | float) or (is_array(value) and value.shape == ())
+
+
+def per_leaf(name: str, tree: PyTree, structure: Any) -> Iterator[Any]:
+    """For each leaf of `structure`, the part of `tree` that stands over it."""
+    if structure.node_data() is None or tree is None or is_scalar(tree):
+        yield from [tree] * structure.num_leaves
+        return
+    (kind, keys), children = structure.node_data(), structure.children()
+    if kind is dict and isinstance(tree, dict) and tree.keys() <= set(keys):
+        parts = [tree.get(key) for key in keys]
+    elif isinstance(tree, dict) and kind is dict:
+        parts = None
+    elif issubclass(kind, list | tuple) and is_array(tree):
+        parts = list(tree)
+    elif type(tree) is kind or {type(tree), kind} == {list, tuple}:
+        parts = jax.tree.leaves(tree, is_leaf=lambda node: node is not tree)
+    else:
+        parts = None
+    if parts is None or len(parts) != len(children):
+        raise ValueError(
+            f"{name} must be a single value or have the structure of x0. It has "
+            f"{jax.tree.structure(tree)} where x0 has {structure}."
+        )
+    for part, child in zip(parts, children, strict=True):
+        if child.num_leaves:
+            yield from per_leaf(name, part, child)
+
+
+_is_subtype = functools.cache(jnp.issubdtype)
+
+
+def _has_type(leaf: Any, kind: Any) -> bool:
+    if is_number(leaf):
+        return jnp.issubdtype(type(leaf), kind)
+    return is_array(leaf) and _is_subtype(leaf.dtype, kind)
+
+
+def resolved(frozen: Any, tree: PyTree) -> PyTree:
+    """The marks themselves. A callable of the tree's own type is a marked module."""
+    is_function = callable(frozen) and not isinstance(frozen, type(tree))
+    return frozen(tree) if is_function else frozen
+
+
+def layout_of(tree: PyTree, frozen: Any = None) -> Layout:
+    """The floats of `tree` are its variables, but for those that `frozen` marks."""
+    values, structure = jax.tree.flatten(tree)
+    frozen = resolved(frozen, tree)
+    leaves: list[Variable | Opaque | None] = []
+    size = 0
+    for value, held in zip(values, per_leaf("frozen", frozen, structure), strict=True):
+        if not isinstance(held, bool | np.bool_ | None):
+            raise TypeError(
+                f"frozen must hold one Python bool for each leaf, but got {held!r}."
+            )
+        if _has_type(value, jnp.complexfloating) or isinstance(value, complex):
+            raise TypeError("x0 is complex. Pass its real and imaginary parts instead.")
+        if _has_type(value, jnp.floating) and not held:
+            leaves.append(Variable(size, np.shape(value), jnp.result_type(value)))
+            size += np.size(value)
+        else:
+            leaves.append(None if is_array(value) else Opaque(value))
+    if size == 0:
+        raise ValueError(
+            "x0 is empty: it has no floating-point value that is free to move. Pass "
+            "an array of floats, or a pytree that holds one."
+        )
+    return Layout(structure, tuple(leaves))
+
+
+def read_start(x0: PyTree, frozen: Any = None) -> tuple[Layout, Numeric, tuple]:
+    """The layout, flat vector and fixed arrays of a start as users write it."""
+    x0 = x0 if is_array(x0) else lists_to_arrays(x0)
+    if not any(_has_type(leaf, jnp.inexact) for leaf in jax.tree.leaves(x0)):
+        x0 = jax.tree.map(
+            lambda leaf: (
+                array_module(leaf).asarray(leaf, float)
+                if _has_type(leaf, jnp.integer)
+                else leaf
+            ),
+            x0,
+        )
+    layout = layout_of(x0, frozen)
+    xp = array_module(x0)
+    with np.errstate(over="ignore"):
+        flat, fixed = layout.flatten(x0, xp)
+    if xp is np and not np.isfinite(flat).all():
+        raise ValueError(
+            f"x0 contains NaN, infinity or a number too large for {layout.dtype}. "
+            f"Start from a finite point."
+        )
+    return layout, beside(x0, flat) if xp is np else flat, fixed

@@ -1,0 +1,99 @@
+"""Which devices a run takes place on."""
+
+import contextlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jzo._core.pytree import PyTree, is_key
+
+
+def _is_placed(leaf: Any) -> bool:
+    is_concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    return is_concrete and leaf.committed
+
+
+def beside(tree: PyTree, value: Any) -> Any:
+    """`value` on the one device that the user has put `tree` on, if there is one."""
+    placed = filter(_is_placed, jax.tree.leaves(tree))
+    devices = {device for leaf in placed for device in leaf.sharding.device_set}
+    return jax.device_put(value, *devices) if len(devices) == 1 else value
+
+
+def together(leaves: list) -> list:
+    """Moves the placed arrays to the devices of the widest, or else the largest."""
+    placed = list(filter(_is_placed, leaves))
+    if not placed:
+        return leaves
+    home = max(placed, key=lambda leaf: (leaf.sharding.num_devices, leaf.size)).sharding
+    if isinstance(home, NamedSharding):
+        home = NamedSharding(home.mesh, PartitionSpec())
+
+    def is_away(leaf: Any) -> bool:
+        return _is_placed(leaf) and leaf.sharding.device_set != home.device_set
+
+    return [jax.device_put(leaf, home) if is_away(leaf) else leaf for leaf in leaves]
+
+
+def unplaced(tree: PyTree) -> PyTree:
+    """The tree, with the arrays that were tied to devices free to go anywhere."""
+
+    def freed(leaf: Any) -> Any:
+        if not _is_placed(leaf):
+            return leaf
+        if is_key(leaf):
+            words = jax.device_get(jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+        return jax.device_get(leaf)
+
+    return jax.tree.map(freed, tree)
+
+
+def with_auto_axes(tree: PyTree) -> PyTree:
+    """The same shards, but left to XLA to compute with, as no mesh is in context.
+
+    Explicit axes would ask the objective and the solver to say where each result goes.
+    """
+
+    def relaxed(leaf: Any) -> Any:
+        if not _is_placed(leaf) or not isinstance(leaf.sharding, NamedSharding):
+            return leaf
+        mesh = leaf.sharding.mesh
+        if not mesh.explicit_axes:
+            return leaf
+        auto = (AxisType.Auto,) * len(mesh.axis_names)
+        mesh = Mesh(mesh.devices, mesh.axis_names, axis_types=auto)
+        return jax.device_put(leaf, NamedSharding(mesh, leaf.sharding.spec))
+
+    is_in_context = not jax.sharding.get_abstract_mesh().empty
+    return tree if is_in_context else jax.tree.map(relaxed, tree)
+
+
+def outside_any_mesh() -> contextlib.AbstractContextManager:
+    """For tracing what will run inside a `shard_map`, where all arrays are whole."""
+    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
+
+
+def whole_rows(table: Any, rows: Array) -> Array:
+    """`table[rows]`, on every device if the table is sharded over Explicit axes."""
+    table = jnp.asarray(table)
+    mesh = jax.typeof(table).sharding.mesh
+    whole = NamedSharding(mesh, PartitionSpec()) if mesh.explicit_axes else None
+    return table.at[rows].get(mode="promise_in_bounds", out_sharding=whole)
+
+
+def replicated(tree: PyTree, mesh: Mesh) -> PyTree:
+    """Every process has the same values, so none needs to send them."""
+    sharding = NamedSharding(mesh, PartitionSpec())
+
+    def copied(leaf: Any) -> Array:
+        leaf = jnp.asarray(leaf)
+        if sharding.is_fully_addressable or not leaf.is_fully_addressable:
+            return jax.device_put(leaf, sharding)
+        copies = [jax.device_put(leaf, one) for one in sharding.addressable_devices]
+        return jax.make_array_from_single_device_arrays(leaf.shape, sharding, copies)
+
+    return jax.tree.map(copied, tree)

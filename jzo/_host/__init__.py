@@ -1,1 +1,0 @@
-"""Objectives that run outside JAX."""

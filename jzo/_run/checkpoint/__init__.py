@@ -1,0 +1,1 @@
+"""Saves a run in a folder, and opens the saves of every release."""

@@ -1,0 +1,1 @@
+"""The engine for values that come from Python."""

@@ -1,0 +1,230 @@
+"""Runs an update rule whose values of F arrive from outside.
+
+A rule is a pure function that calls its oracle a fixed number of times. So it is
+replayed: the values known so far answer its first calls, and the next call becomes
+the request. With all of them answered, the replay is the iteration.
+"""
+
+import copy
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jzo._compile.cache import compiled
+from jzo._core.pytree import Numeric
+from jzo._estimator.oracle import Oracle, Query
+from jzo._run import history, verdict
+from jzo._run.loop import position
+from jzo._run.records import Run, RunConfig, blank_assessment
+from jzo._run.stopping import observe
+from jzo._sets.scaled_space import ScaledSpace
+from jzo._solvers.iteration import iterate
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_GROUP_NUMBERS = 2**22  # the most coordinates of probes to hold at a time
+_MIN_CAPACITY = 1024
+
+
+def in_float64(function: Callable[P, R]) -> Callable[P, R]:
+    """Turns x64 on for one call, and for this thread alone."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return call
+
+
+class _Unanswered(Exception):
+    pass
+
+
+class _Replay(Oracle):
+    def __init__(self, answers: tuple[Array, ...], *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._answers = iter(answers)
+
+    def announce(self, query: Query) -> None:
+        table = next(self._answers, None)
+        if table is None:
+            raise _Unanswered(query)
+        self._table = table
+
+    def values(self, query: Query, first: Numeric, drawn: Any) -> tuple[Array, Array]:
+        rows = lax.dynamic_slice_in_dim(self._table, first, query.sampler.chunk)
+        return rows[:, 0], rows[:, 1]
+
+
+def _chunk(space: ScaledSpace, query: Query, first: Numeric) -> tuple[Array, Array]:
+    """The two points of each pair, one after the other, and the index of their ξ."""
+    points = jnp.stack([query.points(space, first, sign, None) for sign in (1, -1)], 1)
+    samples = jnp.broadcast_to(query.samples(first), len(points))
+    return points.reshape(2 * len(points), -1), jnp.repeat(samples, 2)
+
+
+_later_chunk = in_float64(compiled(_chunk))
+
+
+def _replayed(
+    config: RunConfig, run: Run, answers: tuple[Numeric, ...]
+) -> tuple[Any, Any]:
+    """The run one iteration on and its position, if `answers` suffice for that.
+
+    And in any case the next query with its first chunk.
+    """
+    state = run.state
+    sampler = state.sampler.fitted(state.layout.size)
+    oracle = _Replay(answers, config.space, sampler, state.key, state.num_iters)
+    try:
+        new, info = iterate(config.solver, oracle, config.space, state)
+    except _Unanswered as request:
+        (query,) = request.args
+        return None, (query, _chunk(config.space, query, 0))
+    past = history.record(
+        run.history, state.num_iters, new.num_evals, info, jnp.array(True)
+    )
+    stopping = observe(config, run.stopping, new, info)
+    run = run.replace(state=new, stopping=stopping, latest=info, history=past)
+    return (run, position(config, run)), _replayed(config, run, ())[1]
+
+
+_replay = in_float64(compiled(_replayed))
+
+
+@in_float64
+@compiled
+def _final_request(config: RunConfig, run: Run) -> tuple[Array, ...]:
+    """The answer and start as rows, the samples, the rows wanted and the iteration."""
+    ends, state = jnp.stack(verdict.ends(config, run)), run.state
+    return ends, *verdict.final_samples(config, state), verdict.fresh_iteration(state)
+
+
+position_of = in_float64(compiled(position))
+
+
+class Request(NamedTuple):
+    """Evaluations to make, as groups of flat points with the index of each one's ξ."""
+
+    iteration: Numeric
+    groups: Iterator[tuple[np.ndarray, np.ndarray]]
+
+
+class Dialogue:
+    """Alternates `request` and `reply` until the run has been assessed.
+
+    Attributes:
+        run: the run after its last whole iteration.
+        told: the replies so far in the current iteration.
+        position: the iterations, evaluations and whether any are to come.
+    """
+
+    def __init__(self, config: RunConfig, run: Run, told: tuple = ()) -> None:
+        self.config, self.run, self.told = config, run, tuple(told)
+        self.position = np.asarray(position_of(config, run)).tolist()
+        self._asked: tuple[Query, Any] | None = None
+
+    def fork(self) -> "Dialogue":
+        """A copy whose replies leave this one as it is."""
+        return copy.copy(self)
+
+    @property
+    def is_iterating(self) -> bool:
+        return bool(self.position[2])
+
+    @property
+    def is_assessed(self) -> bool:
+        return int(self.run.assessment.num_iters) == self.position[0]
+
+    def request(self) -> Request:
+        group = max(_GROUP_NUMBERS // self.run.state.layout.size, 1)
+        if not self.is_iterating:
+            final = jax.device_get(_final_request(self.config, self.run))
+            ends, count, sides, iteration = final
+            total = count * sides
+            parts = np.split(np.arange(total), range(group, total, group))
+            groups = ((ends[part % sides], part // sides) for part in parts)
+            return Request(iteration, groups)
+        self._asked = self._asked or _replay(self.config, self.run, self._tables())[1]
+        query, first_chunk = self._asked
+        count = 2 * int(query.size)
+        return Request(query.iteration, self._groups(query, first_chunk, count, group))
+
+    def _groups(
+        self, query: Query, chunk: tuple, count: int, group: int
+    ) -> Iterator[Any]:
+        held: list[list[np.ndarray]] = []
+        stride = 2 * query.sampler.chunk
+        for start in range(0, count, stride):
+            if start:
+                chunk = _later_chunk(self.config.space, query, np.int32(start // 2))
+            held.append([np.asarray(part)[: count - start] for part in chunk])
+            if len(held) * stride >= group or start + stride >= count:
+                yield tuple(map(np.concatenate, zip(*held, strict=True)))
+                held = []
+
+    def reply(self, values: np.ndarray) -> None:
+        """Takes one float64 value for each evaluation of the last request."""
+        if not self.is_iterating:
+            self._assess(values)
+            return
+        told = (*self.told, values)
+        advanced, asked = _replay(self.config, self.run, self._tables(told))
+        if advanced is not None:
+            self.position = np.asarray(advanced[1]).tolist()
+            self.run, self.told, self._asked = advanced[0], (), asked
+            return
+        self.told, self._asked = told, asked
+        if int(asked[0].size) == 0:
+            self.reply(np.zeros(0))
+
+    def _assess(self, values: np.ndarray) -> None:
+        (x, start), count, sides, _ = jax.device_get(
+            _final_request(self.config, self.run)
+        )
+        table = np.full((2, count), np.nan)
+        table[:sides] = values.reshape(count, sides).T
+        blank = blank_assessment(x, start, np.int32(self.position[0]), np.float64)
+        with np.errstate(all="ignore"):
+            self.run = self.run.replace(assessment=blank.including(table, sides))
+
+    def _tables(self, told: tuple | None = None) -> tuple[np.ndarray, ...]:
+        """The replies as (plus, minus) rows, padded so that few shapes are compiled."""
+        state = self.run.state
+        chunk = state.sampler.fitted(state.layout.size).chunk
+        tables = []
+        for values in self.told if told is None else told:
+            capacity = _MIN_CAPACITY
+            while capacity < len(values) + chunk:
+                capacity *= 8
+            table = np.zeros((capacity, 2))
+            table.reshape(-1)[: len(values)] = values
+            tables.append(table)
+        return tuple(tables)
+
+    def seeds(self, samples: np.ndarray) -> np.ndarray:
+        """A seed below 2**31 for each sample. No two samples of a run share one.
+
+        An iteration has fewer samples than evaluations, so counting on from the
+        evaluations before it gives distinct numbers. Each step below is a bijection
+        on 31 bits, which keeps them distinct and scatters them by the key.
+        """
+        mask = 2**31 - 1
+        seeds = samples.astype(np.int64) + self.position[1]
+        for word in np.asarray(self.run.state.key).tolist()[:3]:
+            seeds = ((seeds + word) & mask) * 0x2C1B3C6D & mask
+            seeds ^= seeds >> 15
+        return seeds
+
+    def result(self, cause: Any = None) -> Any:
+        """NumPy throughout, since JAX arrays would lose float64 at their next use."""
+        return jax.device_get(
+            in_float64(verdict.conclude)(self.config, self.run, cause)
+        )

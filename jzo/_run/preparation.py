@@ -1,0 +1,109 @@
+"""Checks a run's budget, shares it out, and makes the records that it starts with."""
+
+from typing import Any
+
+import numpy as np
+from jax.numpy import result_type
+
+from jzo._core import checks
+from jzo._core.budget import (
+    UNLIMITED,
+    make_budget,
+    read_limit,
+    refuse_uncountable,
+)
+from jzo._core.linalg import power_of_two_below
+from jzo._core.pytree import Numeric, PyTree, array_module, is_traced
+from jzo._core.status import Status
+from jzo._objective.problem import Problem, blackbox_of
+from jzo._run.history import empty_history
+from jzo._run.records import FinalSamples, Run, RunConfig, StopState, blank_assessment
+from jzo._solvers.interface import Solver
+from jzo._solvers.settings import with_staged_schedules
+from jzo._solvers.startup import begin
+from jzo._solvers.state import Info
+
+
+def read_budget(max_evals: Any, max_iters: Any) -> tuple[int | None, int | None]:
+    evals, iters = (
+        read_limit("max_evals", max_evals),
+        read_limit("max_iters", max_iters),
+    )
+    if evals is None and iters is None:
+        raise ValueError(
+            "The run needs a finite budget. Pass max_evals, max_iters or both, for "
+            "example max_evals=10_000."
+        )
+    return None if evals is None else checks.count("max_evals", evals), iters
+
+
+def least_reserve(solver: Solver) -> int:
+    """One evaluation for the answer, and one for a start that may replace it."""
+    return 2 if solver.keeps_start else 1
+
+
+def _final_samples(
+    evals: int, limited: bool, widest: int, is_seeded: bool
+) -> FinalSamples:
+    """One hundredth of `evals`, in chunks that leave no padding."""
+    reserve = max(evals // 100, 1)
+    chunk = min(1 if reserve < 32 else 8 if reserve < 1024 else 64, widest)
+    most = reserve if limited else UNLIMITED // 100
+    return FinalSamples(np.int32(min(reserve, 32)), np.int32(most), chunk, is_seeded)
+
+
+def prepare(
+    problem: Problem,
+    solver: Solver,
+    x0: PyTree,
+    key: Any,
+    max_evals: Any,
+    max_iters: Any,
+    tol: Any = None,
+) -> tuple[RunConfig, Run]:
+    """Checks the budget, sets aside the final samples and starts the solver."""
+    evals, iters = read_budget(max_evals, max_iters)
+    solver = with_staged_schedules(solver)
+    tol = None if tol is None else checks.real("tol", tol)
+    # A black box without a seed may still be noisy.
+    is_noisy = problem._is_random or blackbox_of(problem) is not None
+
+    def less_reserve(total: int) -> int:
+        reserve = max(total // 100 if is_noisy else 0, least_reserve(solver))
+        return max(total - reserve, 0)
+
+    limited = evals is not None and evals <= UNLIMITED
+    usable = less_reserve(evals) if evals is not None and limited else None
+    if not limited and iters is None:
+        refuse_uncountable(evals or 0)
+    space, state, is_empty, expected = begin(solver, problem, x0, key, usable, iters)
+    refuse_uncountable(0 if limited else expected / 0.99)
+
+    widest = state.sampler.chunk_size or max(2**20 // state.layout.size, 1)
+    total = evals if evals is not None and limited else int(expected)
+    final = _final_samples(
+        total, limited, power_of_two_below(widest), problem._is_random
+    )
+    budget = make_budget(less_reserve(UNLIMITED) if usable is None else usable, iters)
+    limit = make_budget(evals, None).max_evals
+    config = RunConfig(solver, space, budget, final if is_noisy else None, tol, limit)
+
+    dtype = state.layout.dtype
+    zero: Numeric = np.int32(0)
+    nothing: Numeric = np.zeros((), dtype)
+    status = zero
+    if is_traced(is_empty):
+        status = is_empty.astype(np.int32) * np.int32(Status.EMPTY_SET)
+    return config, Run(
+        state=state,
+        stopping=StopState(status, zero, zero, np.False_, zero, nothing),
+        latest=Info(
+            nothing, nothing, nothing, nothing, nothing, zero, np.False_, np.False_
+        ),
+        history=empty_history(dtype),
+        assessment=blank_assessment(
+            state.point, state.point, np.int32(-1), result_type(float)
+        ),
+        start=state.point,
+        tol=nothing if tol is None else array_module(tol).asarray(tol, dtype),
+    )

@@ -1,0 +1,193 @@
+"""The end of a run: its answer, and the verdict on how it went."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jzo._compile.cache import compiled
+from jzo._core.linalg import safe_norm
+from jzo._core.pytree import Numeric, select
+from jzo._core.status import Status
+from jzo._run import history
+from jzo._run.comparison import Comparison
+from jzo._run.message import Remark
+from jzo._run.preparation import least_reserve
+from jzo._run.records import RUNNING, Run, RunConfig, blank_assessment
+from jzo._run.result import Result
+from jzo._solvers.state import State
+
+_MIN_FAILED_SAMPLES = 8  # fewer may all be NaN by chance
+_MANY_DROPPED = 20  # one pair in this many
+
+
+def _output(config: RunConfig, state: State, is_blind: Numeric) -> Array:
+    point = jnp.where(is_blind, state.last_good, state.point)
+    return config.solver.answer(state.replace(point=point))
+
+
+def ends(config: RunConfig, run: Run) -> tuple[Array, Array]:
+    """The answer and the start. A resumed run may have begun under another set."""
+    output = _output(config, run.state, run.stopping.blind > 0)
+    return config.space.project(output), config.space.project(run.start)
+
+
+def reopened(config: RunConfig, run: Run) -> Run:
+    """A resumed run, less its final values if another set has moved their points."""
+    final = run.assessment
+    if int(final.num_iters) != int(run.state.num_iters):
+        return run
+    with jax.enable_x64(bool(final.point.dtype == np.float64)):
+        point, start = jax.device_get(compiled(ends)(config, run))
+    eps = np.finfo(point.dtype).eps
+
+    def is_same(new: np.ndarray, old: Numeric) -> bool:
+        return np.allclose(new, old, 16 * eps, eps * abs(new).max())
+
+    has_start = int(final.at_start.count) > 0
+    if is_same(point, final.point) and (not has_start or is_same(start, final.start)):
+        return run
+    return run.replace(assessment=final.replace(num_iters=np.int32(-1)))
+
+
+def fresh_iteration(state: State) -> Array:
+    """An iteration number that no run reaches, for samples that it never saw."""
+    return jnp.asarray(state.num_iters).astype(np.uint32) | np.uint32(2**31)
+
+
+def final_samples(config: RunConfig, state: State) -> tuple[Numeric, Array]:
+    """How many samples judge the run, and whether at 2 points or at the answer alone.
+
+    Together they take about 1% of what the run used, in whole chunks.
+    """
+    count: Numeric = 1
+    if final := config.final:
+        wanted = jnp.clip(state.num_evals // 99, final.least, final.most) // 2
+        count = jnp.maximum(wanted // final.chunk, 1) * final.chunk
+    has_room = config.max_evals - state.num_evals >= 2 * count
+    return count, jnp.where(has_room, np.int32(2), np.int32(1))
+
+
+def _lost_precision(config: RunConfig, run: Run, widest: Array) -> Array:
+    """Whether the widest probe of the run rounds to nothing in some variable."""
+    state, layout = run.state, run.state.layout
+    space = config.solver.geometry(config.space, state)
+    offset = space.move(jnp.zeros_like(state.point), widest / layout.size**0.5)
+    spacing = [
+        abs(state.point[leaf.start : leaf.stop])
+        * np.finfo(np.promote_types(leaf.dtype, np.float32)).eps
+        for leaf in layout.variables
+    ]
+    is_free = space.region is None or space.region.widths(layout.size) > 0
+    return jnp.any((offset < jnp.concatenate(spacing) / 2) & is_free)
+
+
+def _is_undefined(config: RunConfig, run: Run) -> Array:
+    """Whether F was finite on no sample at the answer, and not by chance."""
+    final = run.assessment
+    has_none = (final.num_samples > 0) & (final.at_answer.count == 0)
+    if config.final is None:
+        return has_none
+    evidence = final.num_samples + final.at_start.count
+    return has_none & ((evidence >= _MIN_FAILED_SAMPLES) | (run.stopping.blind > 0))
+
+
+def _with_current_assessment(run: Run) -> Run:
+    """An assessment from before the latest iterations says nothing."""
+    old = run.assessment
+    blank = blank_assessment(old.point, run.start, old.num_iters, old.rise.mean.dtype)
+    is_current = old.num_iters == run.state.num_iters
+    return run.replace(assessment=select(is_current, old, blank))
+
+
+def judge(config: RunConfig, run: Run, cause: Numeric) -> dict[str, Any]:
+    run = _with_current_assessment(run)
+    state, final, solver = run.state, run.assessment, config.solver
+    past = history.closed(run.history, state.num_iters, state.num_evals, run.latest)
+    seen = ~jnp.isnan(past.value) & (past.num_iters > 0)
+    last_seen = past.value[len(seen) - 1 - jnp.argmax(seen[::-1])]
+    last_seen = jnp.where(seen.any(), last_seen, jnp.nan).astype(final.rise.mean.dtype)
+    fun = jnp.where(final.at_answer.count > 0, final.at_answer.mean, last_seen)
+    initial_fun = jnp.where(final.at_start.count > 0, final.at_start.mean, jnp.nan)
+
+    failed = _is_undefined(config, run)
+    x = config.space.project(_output(config, state, (run.stopping.blind > 0) | failed))
+    started = state.num_iters > 0
+    comparison = Comparison(config, run, past, fun)
+    is_worse = started & comparison.is_worse(x, final.start, last_seen)
+    is_flat = started & comparison.is_flat()
+    is_imprecise = _lost_precision(config, run, past.smoothing.max())
+    is_drowned = is_flat & comparison.is_coarse() & ~is_imprecise
+
+    may_return = (final.at_start.count > 0) & solver.keeps_start
+    returns = may_return & (is_worse | is_flat | failed)
+    x, fun = select(returns, (final.start, initial_fun), (x, fun))
+    stderr = comparison.stderr(select(returns, final.at_start, final.at_answer))
+
+    not_finite = failed | (started & (run.stopping.blind == state.num_iters))
+    stopped = run.stopping.status
+    at_limit = state.num_iters >= config.budget.max_iters
+
+    # Each line overrules those above it.
+    status = jnp.where(at_limit, np.int32(Status.MAX_ITERS), np.int32(Status.MAX_EVALS))
+    for condition, reason in [
+        (cause == Status.STOPPED, Status.STOPPED),
+        (stopped == Status.CONVERGED, Status.CONVERGED),
+        (started & (is_imprecise | is_drowned), Status.PRECISION_LOST),
+        (not_finite | (stopped == Status.NOT_FINITE), Status.NOT_FINITE),
+        (is_worse & ~returns, Status.DIVERGED),
+        (~started & ~at_limit, Status.BUDGET_TOO_SMALL),
+        (cause == Status.UNFINISHED, Status.UNFINISHED),
+        *((stopped == fatal, fatal) for fatal in _FATAL),
+    ]:
+        status = jnp.where(condition, np.int32(reason), status)
+    success = status < Status.UNFINISHED
+
+    many = jnp.maximum(state.num_evals // (2 * _MANY_DROPPED), 1)
+    is_unmoved = success & started & (x == final.start).all() & ~is_worse
+    is_above_report = (status == Status.STOPPED) & (
+        fun - 3 * final.at_answer.stderr > last_seen
+    )
+    remarks = sum(
+        jnp.where(condition, np.int32(remark), np.int32(0))
+        for condition, remark in [
+            (is_drowned, Remark.FLAT),
+            (is_unmoved, Remark.UNMOVED),
+            (returns & is_worse, Remark.START_KEPT),
+            (success & comparison.is_higher() & ~returns, Remark.JITTER),
+            (is_above_report & ~returns, Remark.ABOVE_REPORT),
+            ((state.num_dropped >= many) & ~not_finite, Remark.MANY_DROPPED),
+        ]
+    )
+    cost = jnp.asarray(solver.cost(state)).astype(np.uint32)
+    return {
+        "fun": fun,
+        "fun_stderr": stderr.astype(fun.dtype),
+        "initial_fun": initial_fun,
+        "success": success,
+        "num_evals": state.num_evals + final.num_evals,
+        "infeasibility": safe_norm(state.point - config.space.project(state.point)),
+        "history": past,
+        "_point": x,
+        "_status": status,
+        "_remarks": remarks,
+        "_least_budget": cost + jnp.maximum(cost // 99, least_reserve(solver)),
+    }
+
+
+_FATAL = Status.DIVERGED, Status.INVALID_SETTING, Status.EMPTY_SET
+
+
+def code(cause: Status | None) -> Numeric:
+    """`cause` is STOPPED or UNFINISHED if the host ended the run."""
+    return np.int32(cause or RUNNING)
+
+
+def as_result(config: RunConfig, run: Run, fields: dict[str, Any]) -> Result:
+    return Result(**fields, _run=run, _solver=config.solver.identity())
+
+
+def conclude(config: RunConfig, run: Run, cause: Status | None = None) -> Result:
+    return as_result(config, run, compiled(judge)(config, run, code(cause)))

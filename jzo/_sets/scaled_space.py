@@ -1,0 +1,43 @@
+"""The geometry that an update rule works in: a flat vector, a scale and a set."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jzo._core.linalg import norm, ratio
+from jzo._core.pytree import Node, Numeric, static
+from jzo._sets.base import ConvexSet
+
+
+class ScaledSpace(Node):
+    """Points are in the user's units; steps and gradients are in units of `scale`."""
+
+    region: ConvexSet | None
+    scale: Numeric | None
+    keep_feasible: bool = static(default=False)
+
+    def project(self, x: Array) -> Array:
+        if self.region is None:
+            return x
+        uniform = self.scale is None or jnp.ndim(self.scale) == 0
+        return self.region.projection(None if uniform else self.scale)(x)
+
+    def move(self, x: Array, step: Array) -> Array:
+        return x + (step if self.scale is None else self.scale * step)
+
+    def between(self, start: Array, end: Array) -> Array:
+        """The step that moves `start` to `end`."""
+        return end - start if self.scale is None else (end - start) / self.scale
+
+    def residual(self, x: Array, gradient: Array, rate: Numeric) -> tuple[Array, Array]:
+        """Π[x − γg], and the residual G = (x − Π[x − γg])/γ."""
+        trial = self.move(x, -rate * gradient)
+        if self.region is None:
+            return trial, gradient
+        projected = self.project(trial)
+        # Written so that a step too small to change x does not look stationary.
+        return projected, gradient + ratio(self.between(projected, trial), rate)
+
+    def descend(self, x: Array, gradient: Array, rate: Numeric) -> tuple[Array, Array]:
+        """Π[x − γg] and ‖G‖."""
+        projected, residual = self.residual(x, gradient, rate)
+        return projected, norm(residual)

@@ -1,0 +1,65 @@
+"""What a solver carries between iterations, and what it reports of each."""
+
+from typing import Any
+
+from jax import Array
+
+from jzo._core.budget import Budget
+from jzo._core.layout import Layout
+from jzo._core.pytree import Node, PyTree, static
+from jzo._sampling.sampler import Sampler
+
+
+class State(Node):
+    """What a solver carries from one iteration to the next.
+
+    Attributes:
+        x: the iterate, in the structure of x0.
+        num_iters: the iterations done, k.
+        num_evals: the evaluations used.
+        num_dropped: the pairs dropped for a value that was not finite.
+        batch_size: the pairs in the next batch.
+    """
+
+    point: Array
+    last_good: Array  # the latest iterate around which F was finite
+    fixed: tuple
+    key: Array
+    budget: Budget
+    num_iters: Array
+    num_evals: Array
+    num_dropped: Array
+    batch_size: Array
+    layout: Layout = static()
+    sampler: Sampler = static()
+
+    @property
+    def x(self) -> PyTree:
+        return self.layout.unflatten(self.point, self.fixed)
+
+
+class Info(Node):
+    """What one iteration saw and chose.
+
+    Attributes:
+        value: the mean of F over the probes around the iterate that the step left.
+            For a solver with `values_new_point`, the value of the iterate it reached.
+        residual: the norm of the estimated residual there; without a constraint,
+            of the estimated gradient.
+        error: the estimated root mean squared error of that gradient.
+        learning_rate: γ_k.
+        smoothing: η_k.
+        batch_size: N_k.
+        diverged: the step was not finite, and was not taken.
+        is_flat: the probes showed no change in F. If a rule leaves it out, it is
+            whether `residual` and `error` are both 0.
+    """
+
+    value: Array
+    residual: Array
+    error: Array
+    learning_rate: Array
+    smoothing: Array
+    batch_size: Array
+    diverged: Any = False
+    is_flat: Any = None

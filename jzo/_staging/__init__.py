@@ -1,1 +1,0 @@
-"""A user's function as a traced program and its constants, which cannot go stale."""
