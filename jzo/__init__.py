@@ -3,6 +3,7 @@
 from jzo import baselines, plot, schedules, theory
 from jzo._api import former_names as _former_names
 from jzo._api.ask_tell import AskTell
+from jzo._api.dense_uses import dense_uses
 from jzo._api.minimize import minimize
 from jzo._api.optax.gradient import value_and_grad, zo_gradient
 from jzo._api.optax.lbfgs import scale_by_damped_lbfgs
@@ -15,6 +16,7 @@ from jzo._core.status import Status
 from jzo._objective.blackbox import blackbox
 from jzo._objective.problem import Problem
 from jzo._run.result import Result
+from jzo._sampling.low_rank import low_rank
 from jzo._sets.balls import l1_ball, l2_ball, simplex
 from jzo._sets.box import box
 from jzo._sets.intersection import intersection
@@ -39,10 +41,12 @@ __all__ = [
     "baselines",
     "blackbox",
     "box",
+    "dense_uses",
     "halfspace",
     "intersection",
     "l1_ball",
     "l2_ball",
+    "low_rank",
     "minimize",
     "plot",
     "scale_by_damped_lbfgs",

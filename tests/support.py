@@ -53,7 +53,7 @@ def noisy(x, key):
 
 def directions(key, k, count, n, kind="sphere"):
     """The directions of iteration k, as a run with this key draws them."""
-    sampler = Sampler(kind, batch=count, chunk_size=max(count, 2)).fitted(n)
+    sampler = Sampler(kind, batch=count, chunk_size=max(count, 2)).fitted(((n,),))
     drawn = sampler.directions(jnp.asarray(root_key(key)), k, 0)
     return np.asarray(drawn.vectors(), float)
 

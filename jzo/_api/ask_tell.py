@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jzo._core.front_end import front_end
+from jzo._core.placement import unplaced
 from jzo._core.pytree import Numeric, PyTree
 from jzo._core.status import Status
 from jzo._objective.blackbox import blackbox
@@ -17,7 +18,7 @@ from jzo._objective.problem import Problem
 from jzo._run.checkpoint import migration
 from jzo._run.checkpoint.saves import FORMAT_VERSION
 from jzo._run.checkpoint.store import Store
-from jzo._run.host.dialogue import Dialogue, in_float64
+from jzo._run.host.dialogue import Dialogue, on_host
 from jzo._run.host.engine import as_value
 from jzo._run.preparation import prepare
 from jzo._run.result import Result
@@ -92,8 +93,8 @@ class AskTell:
             scale=scale,
             frozen=frozen,
         )
-        config, run = in_float64(prepare)(
-            problem, solver, x0, key, max_evals, max_iters, tol
+        config, run = on_host(prepare)(
+            problem, solver, unplaced(x0), key, max_evals, max_iters, tol
         )
         self._store = None
         if checkpoint is None:

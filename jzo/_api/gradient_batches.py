@@ -10,6 +10,7 @@ from jax import Array
 from jzo._api.minimize import open_engine
 from jzo._core import checks
 from jzo._core.budget import make_budget
+from jzo._core.layout import Layout
 from jzo._core.linalg import inner, norm
 from jzo._core.pytree import Numeric, PyTree, is_traced, static
 from jzo._estimator.oracle import Oracle
@@ -41,7 +42,9 @@ class BatchCollector(Solver):
     num_batches: int = static()
     batch: int = static()
 
-    def plan(self, n: int, evals: float, iters: float) -> tuple[Sampler, float]:
+    def plan(
+        self, space: ScaledSpace, layout: Layout, evals: float, iters: float
+    ) -> tuple[Sampler, float]:
         return Sampler(batch=self.batch), 2 * self.batch * self.num_batches
 
     def start(self, space: ScaledSpace, state: State) -> GradientBatches:

@@ -10,14 +10,14 @@ from jax.sharding import Mesh
 
 from jzo._core import checks
 from jzo._core.front_end import front_end
-from jzo._core.placement import outside_any_mesh
+from jzo._core.placement import outside_any_mesh, unplaced
 from jzo._core.pytree import Numeric, PyTree, is_traced
 from jzo._objective.problem import Problem, blackbox_of, staged, without_geometry
 from jzo._run import verdict
 from jzo._run.checkpoint import snapshot
 from jzo._run.checkpoint.store import Store
 from jzo._run.driver import Driver, Report
-from jzo._run.host.dialogue import in_float64
+from jzo._run.host.dialogue import on_host
 from jzo._run.host.engine import HostEngine
 from jzo._run.loop import CompiledEngine
 from jzo._run.preparation import prepare, read_budget
@@ -165,7 +165,7 @@ def open_engine(
             "mesh splits a JAX objective. For a black box, pass workers= or executor= "
             "to jzo.blackbox."
         )
-    config, run = in_float64(prepare)(*arguments)
+    config, run = on_host(prepare)(problem, solver, unplaced(x0), *arguments[3:])
     if is_traced((config, run)):
         raise TypeError(
             "A black box runs in Python, so it cannot be used under jit or vmap. Call "

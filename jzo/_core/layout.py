@@ -53,6 +53,15 @@ class Layout:
         return [dotted(path) for path, _ in jax.tree.leaves_with_path(tree)]
 
     @property
+    def variable_names(self) -> list[str]:
+        named = zip(self.names, self.leaves, strict=True)
+        return [name or "x" for name, leaf in named if isinstance(leaf, Variable)]
+
+    @functools.cached_property
+    def shapes(self) -> tuple[tuple[int, ...], ...]:
+        return tuple(variable.shape for variable in self.variables)
+
+    @property
     def size(self) -> int:
         return self.variables[-1].stop
 
@@ -68,20 +77,25 @@ class Layout:
         marks = (not isinstance(leaf, Variable) for leaf in self.leaves)
         return self.structure.unflatten(marks)
 
-    def flatten(self, tree: PyTree, xp: Any = jnp) -> tuple[Numeric, tuple]:
-        """The variables as one vector, and the fixed arrays."""
+    def parts(self, tree: PyTree, xp: Any = jnp) -> tuple[list[Numeric], tuple]:
+        """The variables in their own shapes but in one type, and the fixed arrays."""
         pairs = list(zip(self.leaves, self.structure.flatten_up_to(tree), strict=True))
         parts = [
-            xp.asarray(value, self.dtype).reshape(-1)
+            xp.asarray(value, self.dtype)
             for leaf, value in pairs
             if isinstance(leaf, Variable)
         ]
-        fixed = tuple(value for leaf, value in pairs if leaf is None)
+        return parts, tuple(value for leaf, value in pairs if leaf is None)
+
+    def flatten(self, tree: PyTree, xp: Any = jnp) -> tuple[Numeric, tuple]:
+        """The variables as one vector, and the fixed arrays."""
+        parts, fixed = self.parts(tree, xp)
+        parts = [part.reshape(-1) for part in parts]
         return (parts[0] if len(parts) == 1 else xp.concatenate(parts)), fixed
 
     def split(self, flat: Numeric) -> list[Numeric]:
         """Each variable's part of the last axis of `flat`, in its own shape."""
-        if [leaf.shape for leaf in self.variables] == [flat.shape[-1:]]:
+        if self.shapes == (flat.shape[-1:],):
             return [flat]  # outside jit, even a slice that changes nothing takes time
         return [
             flat[..., leaf.start : leaf.stop].reshape(flat.shape[:-1] + leaf.shape)

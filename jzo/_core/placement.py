@@ -1,11 +1,13 @@
 """Which devices a run takes place on."""
 
 import contextlib
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.experimental.shard_alike import shard_alike
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jzo._core.pytree import PyTree, is_key
@@ -97,3 +99,60 @@ def replicated(tree: PyTree, mesh: Mesh) -> PyTree:
         return jax.make_array_from_single_device_arrays(leaf.shape, sharding, copies)
 
     return jax.tree.map(copied, tree)
+
+
+def in_own_mesh(tree: PyTree) -> contextlib.AbstractContextManager:
+    """Outside `jit`, an array can be given Explicit axes only with their mesh set."""
+    shardings = (leaf.sharding for leaf in filter(_is_placed, jax.tree.leaves(tree)))
+    meshes = [one.mesh for one in shardings if isinstance(one, NamedSharding)]
+    is_needed = meshes and meshes[0].explicit_axes
+    if is_needed and jax.sharding.get_abstract_mesh().empty:
+        return jax.set_mesh(meshes[0])
+    return contextlib.nullcontext()
+
+
+def has_explicit_axes(array: Array) -> bool:
+    return any(jax.typeof(array).sharding.spec)
+
+
+def is_sharded(array: Array) -> bool:
+    """Whether the array may be split over devices, as far as its type shows."""
+    mesh = jax.typeof(array).sharding.mesh
+    return mesh.size > 1 and bool(mesh.auto_axes or mesh.explicit_axes)
+
+
+def _explicit_sharding(shape: tuple[int, ...], like: Array) -> NamedSharding | None:
+    """That of `like`, for a shape that broadcasts against it."""
+    sharding = jax.typeof(like).sharding
+    if not sharding.mesh.explicit_axes:
+        return None
+    names = [None] * len(shape) + list(sharding.spec)
+    pairs = zip(shape, names[len(names) - len(shape) :], strict=True)
+    spec = PartitionSpec(*(name if size > 1 else None for size, name in pairs))
+    return NamedSharding(sharding.mesh, spec)
+
+
+def sharded_like(value: Array, like: Array) -> Array:
+    """`value`, split over the devices as `like` is, against which it broadcasts."""
+    if sharding := _explicit_sharding(value.shape, like):
+        return jax.sharding.reshard(value, sharding)
+    if is_sharded(like) and value.shape == like.shape:
+        return shard_alike(value, like)[0]
+    return value
+
+
+def unsharded(value: Array) -> Array:
+    """A small array, whole on every device of an Explicit mesh."""
+    mesh = jax.typeof(value).sharding.mesh
+    if not mesh.explicit_axes:
+        return value
+    return jax.sharding.reshard(value, NamedSharding(mesh, PartitionSpec()))
+
+
+def indices_like(like: Array, axes: Iterable[int]) -> list[Array]:
+    """For each axis, every entry's index along it, made where the entry is."""
+    sharding = _explicit_sharding(like.shape, like)
+    return [
+        lax.broadcasted_iota(jnp.uint32, like.shape, axis, out_sharding=sharding)
+        for axis in axes
+    ]

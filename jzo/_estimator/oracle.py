@@ -12,9 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jzo._core.linalg import inner, promoted, ratio
-from jzo._core.pytree import Node, Numeric, PyTree, static
+from jzo._core.linalg import promoted, ratio
+from jzo._core.placement import sharded_like
+from jzo._core.pytree import Node, Numeric, PyTree
+from jzo._estimator.queries import GivenQuery, MirroredQuery, Query, RandomQuery
 from jzo._sampling.directions import Directions
+from jzo._sampling.low_rank import Factors
 from jzo._sampling.sampler import Sampler
 from jzo._sets.scaled_space import ScaledSpace
 
@@ -28,91 +31,14 @@ class Estimate(Node):
         error: an estimate of the root of E‖g − ∇f_η‖², from the spread of the terms.
     """
 
-    gradient: Array
+    gradient: Numeric
     value: Array
     error: Array
     num_dropped: Array
 
 
-class Query(Node):
-    """A request for F at `size` pairs of points."""
-
-    size: Numeric
-    key: Array
-    iteration: Array
-    sampler: Sampler = static()
-
-    def points(
-        self,
-        space: ScaledSpace,
-        first: Numeric,
-        sign: Numeric,
-        drawn: Directions | None,
-    ) -> Array:
-        """One side, +1 or −1, of each pair of the chunk that starts at `first`."""
-        raise NotImplementedError
-
-    def samples(self, first: Numeric) -> Array:
-        return self.sampler.samples(first)
-
-
-class RandomQuery(Query):
-    """The pairs x ± radius·v, where the radius is η times each variable's scale."""
-
-    x: Array
-    radius: Numeric
-
-    def directions(self, first: Numeric) -> Directions:
-        return self.sampler.directions(self.key, self.iteration, first)
-
-    def points(
-        self,
-        space: ScaledSpace,
-        first: Numeric,
-        sign: Numeric,
-        drawn: Directions | None,
-    ) -> Array:
-        vectors = (drawn or self.directions(first)).vectors()
-        offsets = jnp.reshape(self.radius, (1, -1)) * vectors.astype(self.x.dtype)
-        return probes(space, self.x, sign * offsets)
-
-
-class GivenQuery(Query):
-    """Pairs that the rule has chosen: one, and then frames of `frame` pairs.
-
-    Each frame has its own ξ, and the pair in front shares that of the first frame.
-    """
-
-    plus: Array
-    minus: Array
-    frame: int = static()
-
-    def _rows(self, first: Numeric) -> Array:
-        return first + jnp.arange(self.sampler.chunk, dtype=np.int32)
-
-    def points(
-        self,
-        space: ScaledSpace,
-        first: Numeric,
-        sign: Numeric,
-        drawn: Directions | None,
-    ) -> Array:
-        plus, minus = self.plus, self.minus
-        if not self.sampler.is_single_chunk:
-            rows = self._rows(first)
-            plus, minus = (side.at[rows].get(mode="clip") for side in (plus, minus))
-        return jnp.where(sign > 0, plus, minus)
-
-    def samples(self, first: Numeric) -> Array:
-        if len(self.plus) <= self.frame + 1:
-            return jnp.zeros(1, np.int32)
-        return jnp.maximum(self._rows(first) - 1, 0) // self.frame
-
-
-def probes(space: ScaledSpace, x: Array, offsets: Array) -> Array:
-    """The points at which F is evaluated."""
-    points = x[None] + offsets
-    return jax.vmap(space.project)(points) if space.keep_feasible else points
+def _zeros_like(part: Array) -> Array:
+    return sharded_like(jnp.zeros_like(part), part)
 
 
 class Oracle:
@@ -142,7 +68,7 @@ class Oracle:
         raise NotImplementedError
 
     def _directions(self, query: RandomQuery, first: Numeric) -> Directions:
-        if not self.sampler.is_single_chunk or self.sampler.is_frugal:
+        if not self.sampler.is_single_chunk or self.sampler.is_redrawn:
             return query.directions(first)
         self.drawn = self.drawn or query.directions(first)
         return self.drawn
@@ -165,9 +91,10 @@ class Oracle:
         packed = lax.psum(jnp.concatenate(total), self.axes)
         return packed[: len(zero[0])], packed[len(zero[0]) :]
 
-    def gradient(self, x: Array, smoothing: Numeric, size: Numeric) -> Estimate:
+    def gradient(self, x: Numeric, smoothing: Numeric, size: Numeric) -> Estimate:
         """The two-point estimate at `x` from this iteration's first `size` samples."""
         sampler, scale = self.sampler, self.space.scale
+        dtype = jax.tree.leaves(x)[0].dtype
         size = size if sampler.varies else sampler.batch
         radius = smoothing if scale is None else smoothing * scale
         query = RandomQuery(size, self.key, self.iteration, sampler, x, radius)
@@ -178,40 +105,54 @@ class Oracle:
             plus, minus = self.values(query, first, drawn)
             wanted = first + jnp.arange(sampler.chunk, dtype=np.int32) < size
             kept = wanted & jnp.isfinite(plus) & jnp.isfinite(minus)
-            factor = jnp.asarray(sampler.n / (2 * smoothing), x.dtype)
+            factor = jnp.asarray(float(sampler.n) / (2 * smoothing), dtype)
             slope = jnp.multiply(*promoted(jnp.where(kept, plus - minus, 0), factor))
             middle = jnp.where(kept, plus / 2 + minus / 2, 0)
-            slope, middle = slope.astype(x.dtype), middle.astype(x.dtype)
-            squares = slope * slope * jnp.asarray(drawn.squared_lengths(), x.dtype)
-            scalars = jnp.stack(
-                [(wanted & ~kept).astype(x.dtype), middle, squares]
-            ).sum(1)
+            slope, middle = slope.astype(dtype), middle.astype(dtype)
+            squares = slope * slope * jnp.asarray(drawn.squared_lengths(), dtype)
+            scalars = jnp.stack([(wanted & ~kept).astype(dtype), middle, squares]).sum(
+                1
+            )
             return drawn.accumulate(total[0], slope), total[1] + scalars
 
-        zero = jnp.zeros_like(x), jnp.zeros(3, x.dtype)
+        zero = jax.tree.map(_zeros_like, x), jnp.zeros(3, dtype)
         total, (dropped, middles, squares) = self._total(query, sums, zero)
-        kept = jnp.asarray(size, x.dtype) - dropped
-        gradient = total / jnp.maximum(kept, 1)
-        square = inner(gradient, gradient)
+        kept = jnp.asarray(size, dtype) - dropped
+        gradient = jax.tree.map(lambda part: part / jnp.maximum(kept, 1), total)
+        gradient = jax.tree.map(sharded_like, gradient, x)
+        square = sum(jnp.sum(part * part) for part in jax.tree.leaves(gradient))
         variance = ratio(ratio(squares, kept) - square, kept - 1, square)
         error = jnp.sqrt(jnp.maximum(variance, 0))
         dropped = dropped.astype(np.int32)
         self._count(size, dropped)
         return Estimate(gradient, ratio(middles, kept, np.nan), error, dropped)
 
-    def frame(self) -> Array:
-        """This iteration's directions as rows, for a rule that reshapes them."""
+    def directions(self) -> Directions:
+        """This iteration's whole batch, for a rule that reshapes it."""
         whole = self.sampler.replace(chunk=self.sampler.batch)
-        return (self.drawn or whole.directions(self.key, self.iteration, 0)).vectors()
+        return self.drawn or whole.directions(self.key, self.iteration, 0)
 
     def pairs(self, plus: Array, minus: Array, frame: int) -> tuple[Array, Array]:
         """F at the rows of `plus` and `minus`, under the samples of a `GivenQuery`."""
-        size, devices = len(plus), self.sampler.devices
+        return self._tabled(GivenQuery(*self._header(len(plus)), plus, minus, frame))
+
+    def mirrored(self, x: Array, offsets: Factors) -> tuple[Array, Array]:
+        """F at x ± each of a batch of offsets."""
+        return self._tabled(
+            MirroredQuery(*self._header(self.sampler.batch), x, offsets)
+        )
+
+    def _header(self, size: int) -> tuple[int, Array, Array, Sampler]:
+        """The fields that every query has, for `size` pairs."""
+        devices = self.sampler.devices
         fits = self.sampler.chunk * devices >= self.sampler.batch
         limit = self.sampler.chunk_size or (size if fits else self.sampler.chunk)
         chunk = min(-(-size // devices), limit)
         sampler = self.sampler.replace(batch=size, chunk=chunk)
-        query = GivenQuery(size, self.key, self.iteration, sampler, plus, minus, frame)
+        return size, self.key, self.iteration, sampler
+
+    def _tabled(self, query: Query) -> tuple[Array, Array]:
+        sampler, size, chunk = query.sampler, query.size, query.sampler.chunk
         self.announce(query)
         zero = jnp.zeros(size, float)
 

@@ -170,7 +170,8 @@ def space_of(
     region = None if region is None else region.bind(layout, fixed)
     if problem._keep_feasible is not None:
         keeps_feasible = problem._keep_feasible
-    return ScaledSpace(region, scale, keeps_feasible and region is not None)
+    is_even = all(np.size(one) == 1 for one in jax.tree.leaves(problem._scale))
+    return ScaledSpace(region, scale, keeps_feasible and region is not None, is_even)
 
 
 def without_geometry(problem: Problem) -> Problem:

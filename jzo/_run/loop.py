@@ -45,10 +45,10 @@ def advance(
     Random numbers are drawn for a block of iterations at a time. Blocks start at
     multiples of their length, so a pause changes no bit of the result.
     """
-    size = sample_size(problem)
     devices = mesh.size if mesh else 1
-    sampler = run.state.sampler.fitted(run.state.layout.size, size, devices)
-    length = sampler.block_length(size)
+    objective = Objective(problem, run.state.fixed, run.state.layout)
+    sampler = objective.fitted(run.state.sampler, devices)
+    length = sampler.block_length(sample_size(problem))
 
     def oracle_at(k: Array) -> Any:
         oracle = traced_oracle(problem, config.space, run.state, sampler, k)

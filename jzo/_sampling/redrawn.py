@@ -1,25 +1,75 @@
-"""One direction of a large model, kept as its place in the random stream."""
+"""Dense directions of a large or sharded model, kept as their place in the stream.
 
+Each entry is a function of its own index. So a leaf is drawn only where it is used,
+and each device draws its own shard.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jzo._core.linalg import promoted
-from jzo._core.pytree import Numeric, static
+from jzo._core.placement import indices_like, is_sharded, sharded_like
+from jzo._core.pytree import Node, Numeric, static, with_leaves
 from jzo._sampling import counter
 from jzo._sampling.directions import Directions, flip_group_size, flipped
 
-# Drawing in a loop keeps XLA from storing the generator's words for a whole model.
+# Drawing in a loop keeps XLA's CPU backend from storing the generator's words.
 _BLOCK = 2**16
+_PAGE = 2**32  # the most entries that the generator's counter can tell apart
+
+
+class _Place(Node):
+    """Where a leaf starts in the stream. A page has a key of its own."""
+
+    page: Numeric
+    column: Numeric
+
+
+def _paged_axes(shape: tuple[int, ...]) -> int:
+    """How many leading axes number the pages of a leaf that needs several."""
+    return next(k for k in itertools.count() if math.prod(shape[k:]) < _PAGE)
+
+
+def _places(parts: list[Array]) -> Iterator[_Place]:
+    page = column = 0
+    for part in parts:
+        if column + part.size >= _PAGE:
+            page, column = page + 1, 0
+        yield _Place(np.uint32(page), np.uint32(column))
+        page += math.prod(part.shape[: _paged_axes(part.shape)]) - 1
+        column += part.size
+
+
+def _entries(place: _Place, like: Array) -> _Place:
+    """The place of each entry of a leaf."""
+
+    def numbered(first: Array, axes: range) -> Array:
+        strides = (math.prod(like.shape[axis + 1 : axes.stop]) for axis in axes)
+        steps = map(jnp.multiply, indices_like(like, axes), map(np.uint32, strides))
+        return sum(steps, first)
+
+    paged = _paged_axes(like.shape)
+    columns = numbered(place.column, range(paged, like.ndim))
+    return _Place(numbered(place.page, range(paged)), sharded_like(columns, like))
 
 
 class Redrawn(Directions):
-    """The same direction as `directions.KINDS[kind]` gives, but for a frame's."""
+    """The directions `indices` of `directions.KINDS[kind]`, but for a frame's.
+
+    Its methods take the variables as a list of arrays in their order, of any shapes.
+    """
 
     key: Array
     iteration: Array
-    index: Array
-    factor: Numeric
+    indices: Array
+    factors: Array
+    lengths: Numeric
     kind: str = static()
     n: int = static()
 
@@ -27,62 +77,115 @@ class Redrawn(Directions):
     def _group(self) -> int:
         return flip_group_size(self.n) if self.kind == "sign_flip" else 1
 
-    def _normals(self, columns: Array) -> Array:
-        row = self.index // self._group
-        return counter.normals_at(self.key, self.iteration, row, columns)
-
-    def _sum_of_squares(self) -> Array:
-        size = min(self.n, _BLOCK)
-
-        def add(block: Numeric, total: Array) -> Array:
-            columns = jnp.arange(size, dtype=np.uint32) + jnp.uint32(block * size)
-            return total + jnp.where(columns < self.n, self._normals(columns) ** 2, 0)
-
-        return lax.fori_loop(
-            0, -(-self.n // size), add, jnp.zeros(size, np.float32)
-        ).sum()
-
-    def normalised(self) -> "Redrawn":
-        if self.kind in ("gaussian", "rademacher"):
-            return self.replace(factor=np.float32(self.n**-0.5))
-        return self.replace(factor=lax.rsqrt(self._sum_of_squares()))
-
-    def _coordinates(self, columns: Array) -> Array:
+    def _unscaled(self, at: _Place) -> Array:
+        """Normals or signs, with a leading axis for the directions."""
+        key: Numeric = [self.key[0] ^ (at.page << 8), self.key[1]]
+        key = [word[None] if word.ndim else word for word in key]
+        rows, columns = _along_samples(self.indices, at.column), at.column[None]
         is_corner = self.kind == "rademacher"
-        values = (
-            jnp.ones(len(columns), np.float32) if is_corner else self._normals(columns)
-        )
-        if is_corner or self._group > 1:
-            place = counter.Stream.SIGNS, self.iteration, self.index // 32, columns
-            words = counter.words(self.key, *place)[0]
-            values = flipped(values, words >> (self.index % 32).astype(np.uint32))
-        return self.factor * values
+        if not is_corner:
+            group = min(self._group, 2**30)
+            values = counter.normals_at(key, self.iteration, rows // group, columns)
+            if group == 1:
+                return values
+        place = counter.Stream.SIGNS, self.iteration, rows // 32, columns
+        words = counter.words(key, *place)[0] >> (rows % 32).astype(np.uint32)
+        return flipped(jnp.float32(1) if is_corner else values, words)
 
-    def added(self, base: Array, weight: Array, start: int = 0) -> Array:
-        """base + weight · v[start : start + len(base)]."""
-        size = min(len(base), _BLOCK)
+    def normalised(self, parts: list[Array]) -> "Redrawn":
+        factors = jnp.full_like(self.factors, float(self.n) ** -0.5)
+        if self.kind == "rademacher":
+            return self.replace(factors=factors)
+        squares = sum(map(_squares, itertools.repeat(self), _places(parts), parts))
+        if self.kind == "gaussian":
+            return self.replace(factors=factors, lengths=squares / float(self.n))
+        return self.replace(factors=lax.rsqrt(squares))
 
-        def add(block: Numeric, total: Array) -> Array:
-            first = jnp.minimum(block * size, len(base) - size)  # the last one overlaps
-            places = lax.iota(np.uint32, size) + first.astype(np.uint32)
-            part = (
-                lax.dynamic_slice_in_dim(weight, first, size) if weight.ndim else weight
-            )
-            coordinates = self._coordinates(places + np.uint32(start))
-            change = jnp.multiply(*promoted(part, coordinates))
-            change = jnp.where(places >= jnp.uint32(block * size), change, 0)
-            values = lax.dynamic_slice_in_dim(total, first, size) + change
-            return lax.dynamic_update_slice_in_dim(total, values, first, 0)
-
-        if size == len(base):
-            return add(0, base)
-        return lax.fori_loop(0, -(-len(base) // size), add, base)
+    def moved(self, parts: list[Array], radii: list[Array]) -> list[Array]:
+        """Each part + radius·v, with a leading axis for the directions."""
+        return list(map(_moved, itertools.repeat(self), _places(parts), parts, radii))
 
     def vectors(self) -> Array:
-        return self.added(jnp.zeros(self.n, np.float32), jnp.float32(1))[None]
+        return self.moved([jnp.zeros(self.n, np.float32)], [jnp.float32(1)])[0]
 
-    def accumulate(self, total: Array, weights: Array) -> Array:
-        return self.added(total, weights[0])
+    def accumulate(self, total: Numeric, weights: Array) -> Numeric:
+        parts = jax.tree.leaves(total)
+        places = zip(_places(parts), parts, strict=True)
+        return with_leaves(total, (_added(self, *one, weights) for one in places))
 
     def squared_lengths(self) -> Numeric:
-        return self._sum_of_squares() / self.n if self.kind == "gaussian" else 1.0
+        return self.lengths
+
+
+def _along_samples(values: Array, like: Array) -> Array:
+    return values.reshape(-1, *(1,) * like.ndim)
+
+
+def _whole_or_in_blocks(
+    drawn: Redrawn, part: Array, whole: Callable[[], Array], loop: Callable[[], Array]
+) -> Array:
+    is_long = _BLOCK < part.size < 2**31
+    if len(drawn.indices) > 1 or is_sharded(part) or not is_long:
+        return whole()
+    return lax.platform_dependent(cpu=loop, default=whole)
+
+
+def _block(
+    drawn: Redrawn, place: _Place, size: int, number: Array
+) -> tuple[Array, Array]:
+    """Where a block starts, and its entries. The last overlaps, with zeros there."""
+    first = jnp.minimum(number * _BLOCK, size - _BLOCK)
+    index = lax.iota(np.uint32, _BLOCK) + first.astype(np.uint32)
+    values = drawn._unscaled(place.replace(column=place.column + index))[0]
+    return first, jnp.where(index >= jnp.uint32(number * _BLOCK), values, 0)
+
+
+@jax.jit  # leaves of one shape share a trace
+def _squares(drawn: Redrawn, place: _Place, part: Array) -> Array:
+    def whole() -> Array:
+        values = drawn._unscaled(_entries(place, part))
+        return (values * values).sum(range(1, values.ndim))
+
+    def add(number: Array, total: Array) -> Array:
+        return total + _block(drawn, place, part.size, number)[1] ** 2
+
+    def loop() -> Array:
+        zeros = jnp.zeros(_BLOCK, np.float32)
+        return lax.fori_loop(0, -(-part.size // _BLOCK), add, zeros).sum(keepdims=True)
+
+    return _whole_or_in_blocks(drawn, part, whole, loop)
+
+
+@jax.jit
+def _moved(drawn: Redrawn, place: _Place, part: Array, radius: Array) -> Array:
+    def whole() -> Array:
+        values = drawn._unscaled(_entries(place, part))
+        values *= _along_samples(drawn.factors, part)
+        change = jnp.multiply(
+            *promoted(radius[None] if radius.ndim else radius, values)
+        )
+        return part[None] + change
+
+    def add(number: Array, total: Array) -> Array:
+        first, values = _block(drawn, place, part.size, number)
+        gain = radius
+        if radius.ndim:
+            gain = lax.dynamic_slice_in_dim(radius.ravel(), first, _BLOCK)
+        change = jnp.multiply(*promoted(gain, drawn.factors[0] * values))
+        values = lax.dynamic_slice_in_dim(total, first, _BLOCK) + change
+        return lax.dynamic_update_slice_in_dim(total, values, first, 0)
+
+    def loop() -> Array:
+        flat = lax.fori_loop(0, -(-part.size // _BLOCK), add, part.ravel())
+        return flat.reshape(1, *part.shape)
+
+    return _whole_or_in_blocks(drawn, part, whole, loop)
+
+
+@jax.jit
+def _added(drawn: Redrawn, place: _Place, part: Array, weights: Array) -> Array:
+    if len(weights) == 1:
+        return _moved(drawn, place, part, weights[0])[0]
+    values = drawn._unscaled(_entries(place, part))
+    weights, factors, values = promoted(weights, drawn.factors, values)
+    return part + (_along_samples(weights * factors, part) * values).sum(0)

@@ -1,27 +1,33 @@
 """How a batch is cut into chunks, and which random numbers a chunk gets."""
 
 import dataclasses
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jzo._compile.memory import agreed_device_bytes
 from jzo._core import checks
 from jzo._core.flags import is_on
 from jzo._core.linalg import power_of_two_below
 from jzo._core.pytree import Numeric
-from jzo._sampling import directions
+from jzo._sampling import directions, low_rank
+from jzo._sampling.low_rank import LowRank, Shape
 from jzo._sampling.redrawn import Redrawn
 
-_LARGEST_CHUNK = 1024
+Kind = str | LowRank  # what a user may pass as `directions`
+KIND_NAMES = *directions.KINDS, "low_rank"
+
+_CHUNKS_IN_MEMORY = 8  # a device could hold this many
+_CPU_CHUNK_BYTES = 2**28  # a larger chunk makes a CPU no faster
+_CPU_CACHE_NUMBERS = 2**20
+_LARGEST_CPU_CHUNK, _LARGEST_CHUNK = 1024, 2**16
+_DENSE_BYTES = 12  # for each variable of a pair: its direction and its two points
 _BLOCK_NUMBERS = 2**15  # drawn ahead, for as many iterations as they serve
 _LONGEST_BLOCK = 128
-
-
-def _chunk_numbers() -> int:
-    """A CPU wants a chunk to stay in cache; an accelerator wants it wide."""
-    return 2**20 if jax.default_backend() == "cpu" else 2**24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,11 +35,13 @@ class Sampler:
     """The sampling choices that shape the compiled program.
 
     Attributes:
-        kind: the kind of direction.
-        share_sample: whether an orthogonal frame uses one ξ.
+        kind, rank: the kind of direction, and its rank if it is "low_rank".
+        share_sample: whether the pairs of a frame use one ξ.
         chunk_size: the user's limit on `chunk`.
         batch: the number of pairs in a batch, or its typical value if `varies`.
-        n, chunk, devices: set by `fitted`. A chunk is one `vmap` call on one device.
+        by_leaf: whether the variables come as a list of leaves, and are never joined.
+        shapes, n, chunk, devices: set by `fitted`. A chunk is one `vmap` call on one
+            device.
     """
 
     kind: str = "sphere"
@@ -44,6 +52,9 @@ class Sampler:
     n: int = 0
     chunk: int = 0
     devices: int = 1
+    rank: int = 1
+    by_leaf: bool = False
+    shapes: tuple[Shape, ...] = ()
 
     def replace(self, **changes: Any) -> "Sampler":
         return dataclasses.replace(self, **changes)
@@ -52,11 +63,21 @@ class Sampler:
         """For a batch that changes. It is rounded, so similar runs share a program."""
         return self.replace(batch=power_of_two_below(1.4 * typical), varies=True)
 
-    def fitted(self, n: int, sample_size: int = 0, devices: int = 1) -> "Sampler":
-        """Chooses the chunk for n variables and a ξ of `sample_size` numbers."""
-        limit = self.chunk_size or min(
-            max(_chunk_numbers() // (n + sample_size), 2), _LARGEST_CHUNK
-        )
+    def fitted(
+        self,
+        shapes: tuple[Shape, ...],
+        sample_size: int = 0,
+        devices: int = 1,
+        pair_bytes: Callable[[], int] = int,
+    ) -> "Sampler":
+        """Chooses the chunk for variables of these shapes.
+
+        Args:
+            sample_size: the numbers in one ξ.
+            pair_bytes: finds the memory that the objective needs for one pair.
+        """
+        n = sum(map(math.prod, shapes))
+        limit = self.chunk_size or self._largest_chunk(n, sample_size, pair_bytes)
         share = -(-self.batch // devices)
         frame = directions.frame_size(n) if self.kind == "orthogonal" else 1
         if not self.varies and devices == 1 and self.batch <= limit:
@@ -68,7 +89,20 @@ class Sampler:
                 chunk //= 2
             if 1 < frame <= (self.chunk_size or 4 * share):
                 chunk = frame * max(chunk // frame, 1)  # one QR for each frame
-        return self.replace(n=n, chunk=chunk, devices=devices)
+        return self.replace(shapes=shapes, n=n, chunk=chunk, devices=devices)
+
+    def _largest_chunk(
+        self, n: int, sample_size: int, pair_bytes: Callable[[], int]
+    ) -> int:
+        """A CPU wants dense directions to stay in cache. An accelerator wants width."""
+        room, largest = agreed_device_bytes() // _CHUNKS_IN_MEMORY, _LARGEST_CHUNK
+        stored = sample_size + (0 if self.is_low_rank else n)
+        if jax.default_backend() == "cpu":
+            room = min(room, _CPU_CHUNK_BYTES)
+            largest = min(_CPU_CACHE_NUMBERS // max(stored, 1), _LARGEST_CPU_CHUNK)
+        if min(largest, self.batch) > 2:  # or else the objective need not be traced
+            largest = min(largest, room // max(_DENSE_BYTES * stored, pair_bytes(), 1))
+        return max(largest, 2)
 
     def _waste(self, batch: int, chunk: int) -> float:
         return chunk / 2 if self.varies else -batch % chunk
@@ -78,9 +112,23 @@ class Sampler:
         return not self.varies and self.devices == 1 and self.chunk >= self.batch
 
     @property
+    def is_low_rank(self) -> bool:
+        return self.kind == "low_rank"
+
+    @property
     def is_frugal(self) -> bool:
-        """One probe at a time, and directions redrawn instead of kept."""
+        """One probe at a time."""
         return self.chunk_size == 1
+
+    @property
+    def is_redrawn(self) -> bool:
+        """Whether directions are drawn again for each use, instead of kept."""
+        is_entrywise = self.kind not in ("orthogonal", "low_rank")
+        return is_entrywise and (self.by_leaf or (self.is_frugal and self.chunk == 1))
+
+    def frame(self, n: int) -> int:
+        """The most pairs that may share a ξ."""
+        return 2**30 if self.is_low_rank else directions.frame_size(n)
 
     def block_length(self, sample_size: int) -> int:
         """How many iterations to draw for at once, to spread the cost of dispatch."""
@@ -93,14 +141,23 @@ class Sampler:
         return min(power_of_two_below(_BLOCK_NUMBERS / numbers), _LONGEST_BLOCK)
 
     def directions(
-        self, key: Array, iteration: Numeric, first: Numeric
+        self, key: Array, iteration: Numeric, first: Numeric, x: Numeric = None
     ) -> directions.Directions:
-        return _draw(self, key, iteration, None if isinstance(first, int) else first)
+        """Those of the chunk at `first`. Redrawn ones are laid out like `x`."""
+        if not self.is_redrawn:
+            return _draw(
+                self, key, iteration, None if isinstance(first, int) else first
+            )
+        indices = jnp.int32(first) + jnp.arange(self.chunk, dtype=jnp.int32)
+        place = jnp.asarray(key), jnp.asarray(iteration), indices
+        drawn = Redrawn(*place, jnp.ones(self.chunk, "float32"), 1.0, self.kind, self.n)
+        return drawn.normalised(jax.tree.leaves(jnp.zeros(self.n) if x is None else x))
 
     def samples(self, first: Numeric) -> Array:
         """The index of ξ for each pair of the chunk at `first`, or one for all."""
-        frame = directions.frame_size(self.n) if self.share_sample else 1
-        if not self.varies and self.batch <= frame:
+        frame = self.frame(self.n) if self.share_sample else 1
+        is_one_frame = self.is_low_rank or (not self.varies and self.batch <= frame)
+        if self.share_sample and is_one_frame:
             return jnp.zeros(1, jnp.int32)
         return (first + jnp.arange(self.chunk, dtype=jnp.int32)) // frame
 
@@ -110,20 +167,21 @@ def _draw(
     sampler: Sampler, key: Array, iteration: Numeric, first: Array | None
 ) -> directions.Directions:
     start = 0 if first is None else first
-    if sampler.is_frugal and sampler.chunk == 1 and sampler.kind != "orthogonal":
-        place = key, jnp.asarray(iteration), jnp.int32(start)
-        return Redrawn(*place, 1.0, sampler.kind, sampler.n).normalised()
     span = directions.Span(key, iteration, start, sampler.chunk, sampler.n)
+    if sampler.is_low_rank:
+        return low_rank.factors(span, sampler.shapes, sampler.rank)
     return directions.KINDS[sampler.kind](span)
 
 
-def checked_sampler(kind: str, share_sample: bool, chunk_size: int | None) -> Sampler:
+def checked_sampler(kind: Kind, share_sample: bool, chunk_size: int | None) -> Sampler:
     """A sampler from a user's `directions`, `share_sample` and `chunk_size`."""
-    checks.choice("directions", kind, directions.KINDS)
-    if share_sample and kind != "orthogonal":
+    kind, rank = ("low_rank", kind.rank) if isinstance(kind, LowRank) else (kind, 1)
+    checks.choice("directions", kind, KIND_NAMES)
+    if share_sample and kind not in ("orthogonal", "low_rank"):
         raise ValueError(
-            f"share_sample=True needs directions='orthogonal', but got {kind!r}."
+            f"share_sample=True needs directions='orthogonal' or 'low_rank', but got "
+            f"{kind!r}."
         )
     if chunk_size is not None:
         chunk_size = checks.count("chunk_size", chunk_size)
-    return Sampler(kind, bool(share_sample), chunk_size)
+    return Sampler(kind, bool(share_sample), chunk_size, rank=rank)

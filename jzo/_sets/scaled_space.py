@@ -14,6 +14,12 @@ class ScaledSpace(Node):
     region: ConvexSet | None
     scale: Numeric | None
     keep_feasible: bool = static(default=False)
+    is_even: bool = static(default=True)  # each leaf has one scale
+
+    @property
+    def keeps_low_rank(self) -> bool:
+        """Whether a probe along a direction of low rank is a change of low rank."""
+        return self.is_even and not self.keep_feasible
 
     def project(self, x: Array) -> Array:
         if self.region is None:

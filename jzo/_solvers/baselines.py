@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jzo._core import checks
+from jzo._core.layout import Layout
 from jzo._core.linalg import capped
 from jzo._core.pytree import Numeric, static
 from jzo._estimator.oracle import Oracle
 from jzo._sampling import counter
-from jzo._sampling.sampler import Sampler
+from jzo._sampling.sampler import Kind, Sampler
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.interface import Solver
 from jzo._solvers.scheduled import ScheduledSolver, checked_settings
@@ -62,7 +63,9 @@ class GfmPlus(Baseline):
     reset_size: int = static()
     period: int = static()
 
-    def plan(self, n: int, evals: float, iters: float) -> tuple[Sampler, float]:
+    def plan(
+        self, space: ScaledSpace, layout: Layout, evals: float, iters: float
+    ) -> tuple[Sampler, float]:
         batch, _ = self.batch_size.forecast(evals / 4, iters)
         mean_cost = (2 * self.reset_size + 4 * batch * (self.period - 1)) / self.period
         return self.sampler.varying(batch), min(evals, mean_cost * iters)
@@ -168,7 +171,7 @@ def gfm(
     smoothing: Setting,
     batch_size: Setting = 1,
     *,
-    directions: str = "sphere",
+    directions: Kind = "sphere",
     output: str = "random",
 ) -> Solver:
     """The gradient-free method of Lin, Zheng and Jordan (2022), in its stochastic form.
@@ -197,7 +200,7 @@ def gfm_plus(
     *,
     reset_batch_size: int,
     period: int,
-    directions: str = "sphere",
+    directions: Kind = "sphere",
     output: str = "random",
 ) -> Solver:
     """GFM+ of Chen, Xu and Luo (2023), which corrects a running estimate.
@@ -236,7 +239,7 @@ def kornowski_shamir(
     *,
     max_step: Numeric,
     window: int,
-    directions: str = "sphere",
+    directions: Kind = "sphere",
     output: str = "random",
 ) -> Solver:
     """The online-to-nonconvex method of Kornowski and Shamir (2024).

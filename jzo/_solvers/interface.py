@@ -8,6 +8,7 @@ from jax import Array
 from jzo._compile.readings import forget, reading_of
 from jzo._core.budget import read_limit
 from jzo._core.front_end import front_end
+from jzo._core.layout import Layout
 from jzo._core.pytree import Node, Numeric, PyTree
 from jzo._estimator.oracle import Oracle
 from jzo._objective.problem import (
@@ -69,7 +70,9 @@ class Solver(Node):
         space = space_of(read, layout, fixed, self.keeps_feasible)
         return compiled_update(solver, without_geometry(read), space, state)
 
-    def plan(self, n: int, evals: float, iters: float) -> tuple[Sampler, float]:
+    def plan(
+        self, space: ScaledSpace, layout: Layout, evals: float, iters: float
+    ) -> tuple[Sampler, float]:
         """Before tracing: how to sample, and about how many evaluations it takes."""
         raise NotImplementedError
 

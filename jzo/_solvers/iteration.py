@@ -10,7 +10,6 @@ from jzo._estimator.oracle import Oracle
 from jzo._estimator.traced import Objective, TracedOracle
 from jzo._objective.problem import (
     Problem,
-    sample_size,
 )
 from jzo._sampling.sampler import Sampler
 from jzo._sets.scaled_space import ScaledSpace
@@ -59,7 +58,7 @@ def traced_oracle(
 def traced_update(
     solver: "Solver", problem: Problem, space: ScaledSpace, state: State
 ) -> tuple[State, Info]:
-    sampler = state.sampler.fitted(state.layout.size, sample_size(problem))
+    sampler = Objective(problem, state.fixed, state.layout).fitted(state.sampler)
     oracle = traced_oracle(problem, space, state, sampler, state.num_iters)
     return iterate(solver, oracle, space, state)
 

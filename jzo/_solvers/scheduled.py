@@ -5,10 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jzo._core.layout import Layout
 from jzo._core.linalg import ratio
 from jzo._core.pytree import static
 from jzo._estimator.oracle import Estimate
-from jzo._sampling.sampler import Sampler, checked_sampler
+from jzo._sampling.sampler import Kind, Sampler, checked_sampler
+from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.interface import Solver
 from jzo._solvers.settings import (
     BatchRule,
@@ -27,7 +29,9 @@ class ScheduledSolver(Solver):
     batch_size: BatchRule
     sampler: Sampler = static()
 
-    def plan(self, n: int, evals: float, iters: float) -> tuple[Sampler, float]:
+    def plan(
+        self, space: ScaledSpace, layout: Layout, evals: float, iters: float
+    ) -> tuple[Sampler, float]:
         batch, pairs = self.batch_size.forecast(evals / self.evals_per_pair, iters)
         if isinstance(self.batch_size, Constant):
             sampler = self.sampler.replace(batch=batch)
@@ -37,7 +41,8 @@ class ScheduledSolver(Solver):
 
     def identity(self) -> str:
         shared = ", share_sample=True" * self.sampler.share_sample
-        return f"{self.name}(directions={self.sampler.kind!r}{shared})"
+        rank = f", rank={self.sampler.rank}" * self.sampler.is_low_rank
+        return f"{self.name}(directions={self.sampler.kind!r}{rank}{shared})"
 
     def common_fields(self, state: State) -> dict[str, Any]:
         return vars(state) | {"batch_size": self.batch_size.first()}
@@ -71,7 +76,7 @@ def checked_settings(
     learning_rate: Setting,
     smoothing: Setting,
     batch_size: Setting,
-    directions: str = "sphere",
+    directions: Kind = "sphere",
     share_sample: bool = False,
     chunk_size: int | None = None,
 ) -> tuple[Setting, Setting, BatchRule, Sampler]:

@@ -42,7 +42,7 @@ def begin(
     layout, point, fixed = read_start(x0, frozen_of(problem))
     space = space_of(problem, layout, fixed, solver.keeps_feasible)
     limits = map(infinite_if_none, (max_evals, max_iters))
-    sampler, expected = solver.plan(layout.size, *limits)
+    sampler, expected = solver.plan(space, layout, *limits)
     budget = make_budget(max_evals, max_iters)
     blank = blank_state(layout, point, fixed, root_key(key), budget, sampler)
     state, is_empty = _start(solver, space, blank)

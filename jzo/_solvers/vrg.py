@@ -9,6 +9,7 @@ from jzo._core.linalg import ratio
 from jzo._core.pytree import Node, static
 from jzo._estimator.oracle import Oracle
 from jzo._sampling import counter
+from jzo._sampling.sampler import Kind
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.interface import Solver
 from jzo._solvers.scheduled import ScheduledSolver, checked_settings
@@ -81,7 +82,7 @@ def vrg_zo(
     smoothing: Setting,
     batch_size: Setting,
     *,
-    directions: str = "sphere",
+    directions: Kind = "sphere",
     output: str = "last",
     share_sample: bool = False,
     chunk_size: int | None = None,
@@ -100,11 +101,13 @@ def vrg_zo(
         smoothing: η, the distance of the probes from x. A number or a schedule.
         batch_size: N, the number of pairs. A number, a schedule or
             `jzo.schedules.norm_test`.
-        directions: "sphere", "sign_flip", "orthogonal", "gaussian" or "rademacher".
+        directions: "sphere", "sign_flip", "orthogonal", "gaussian", "rademacher",
+            or for a network "low_rank" or `jzo.low_rank(rank)`.
         output: what `minimize` returns after K iterations. "last" is x_K. "random"
             draws one of x_ℓ..x_{K−1}, ℓ = ⌈K/2⌉, with probability proportional to
             γ_k, as in the paper's theorem. "average" is the mean of that draw.
-        share_sample: with orthogonal directions, use one ξ for each frame.
+        share_sample: with orthogonal directions, use one ξ for each frame. With
+            low-rank ones, use one for the whole batch.
         chunk_size: the most pairs to evaluate in one `vmap`. Lower it to save
             memory; the iterates do not depend on it. 1 takes one probe at a time.
 

@@ -7,6 +7,7 @@ from jzo._core import checks
 from jzo._core.linalg import capped, norm
 from jzo._core.pytree import Numeric, static
 from jzo._estimator.oracle import Estimate, Oracle
+from jzo._sampling.sampler import Kind
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers import lbfgs
 from jzo._solvers.interface import Solver
@@ -74,7 +75,7 @@ def vrsqn_zo(
     memory_size: int = 5,
     min_curvature: Numeric = 1.0,
     max_step: Numeric | None = None,
-    directions: str = "sphere",
+    directions: Kind = "sphere",
     share_sample: bool = False,
     chunk_size: int | None = None,
 ) -> Solver:

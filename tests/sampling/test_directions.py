@@ -15,7 +15,7 @@ KEY = jnp.asarray(root_key(0))
 
 
 def batches(kind, count, n, repeats):
-    sampler = Sampler(kind, batch=count).fitted(n)
+    sampler = Sampler(kind, batch=count).fitted(((n,),))
     draw = jax.vmap(lambda k: sampler.directions(KEY, k, 0).vectors())
     return np.asarray(jax.jit(draw)(jnp.arange(repeats)), float)
 

@@ -76,7 +76,7 @@ def test_signs_drawn_ahead_are_those_of_a_python_loop(kind, n):
         solver, x0 = jzo.vrg_zo(1.0, 0.1, 200, directions=kind), np.linspace(-1, 1, n)
         problem, update = jzo.Problem(fun), jax.jit(solver.update)
         state = solver.init(problem, x0, 0)
-        assert 1 < state.sampler.fitted(n).block_length(1) < 20
+        assert 1 < state.sampler.fitted(((n,),)).block_length(1) < 20
         for _ in range(20):
             state, _ = update(problem, state)
         found = jzo.minimize(fun, x0, key=0, solver=solver, max_iters=20)

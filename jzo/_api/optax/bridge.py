@@ -101,9 +101,10 @@ def objective_of(
     return (lambda x, xi: fun(x, xi)) if is_random else (lambda x: fun(x))
 
 
-def as_updates(layout: Layout, flat: Array, params: PyTree) -> PyTree:
-    """`flat` in the structure of `params`, with no change for what does not move."""
-    is_module, parts = _is_module(params), iter(layout.split(flat))
+def as_updates(layout: Layout, step: Array | list[Array], params: PyTree) -> PyTree:
+    """A flat vector, or its leaves, as `params`. What does not move gets no change."""
+    is_module = _is_module(params)
+    parts = iter(step if isinstance(step, list) else layout.split(step))
 
     def update(leaf: Variable | Opaque | None, value: Any) -> Any:
         if isinstance(leaf, Variable):

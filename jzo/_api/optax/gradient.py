@@ -17,9 +17,11 @@ from jzo._api.optax.bridge import (
     layout_of_params,
     objective_of,
 )
+from jzo._compile.staged import is_under_jit
 from jzo._core import checks
 from jzo._core.front_end import front_end
 from jzo._core.layout import Layout
+from jzo._core.placement import has_explicit_axes, in_own_mesh, is_sharded
 from jzo._core.pytree import Numeric, PyTree, lists_to_arrays
 from jzo._estimator.oracle import Estimate
 from jzo._estimator.traced import Objective, TracedOracle
@@ -28,11 +30,10 @@ from jzo._objective.problem import (
     draw_samples,
     evaluate,
     require_traceable,
-    sample_size,
 )
 from jzo._objective.signature import takes_sample
 from jzo._sampling.counter import root_key
-from jzo._sampling.sampler import Sampler, checked_sampler
+from jzo._sampling.sampler import Kind, Sampler, checked_sampler
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.settings import (
     BatchRule,
@@ -45,6 +46,8 @@ from jzo._solvers.settings import (
     value_at,
 )
 
+_LARGEST_JOINED = 2**24
+
 
 class _Estimator(NamedTuple):
     smoothing: Setting
@@ -54,15 +57,31 @@ class _Estimator(NamedTuple):
     def __call__(
         self, problem: Problem, layout: Layout, params: PyTree, key: Array, k: Array
     ) -> Estimate:
-        x, fixed = layout.flatten(params)
+        parts, fixed = layout.parts(params)
         typical, _ = self.batch.forecast(np.inf, np.inf)
         varies = not isinstance(self.batch, Constant)
-        sampler = self.sampler.replace(batch=typical, varies=varies)
-        sampler = sampler.fitted(layout.size, sample_size(problem))
+        by_leaf = self._goes_by_leaf(layout, parts)
+        sampler = self.sampler.replace(batch=typical, varies=varies, by_leaf=by_leaf)
         objective = Objective(problem, fixed, layout)
+        sampler = objective.fitted(sampler, parts=parts)
         oracle = TracedOracle(objective, ScaledSpace(None, None), sampler, key, k)
         size = self.batch.at(k) if isinstance(self.batch, Scheduled) else typical
-        return oracle.gradient(x, value_at(self.smoothing, k, x.dtype), size)
+        x = parts if by_leaf else layout.flatten(params)[0]
+        with in_own_mesh(None if is_under_jit() else params):
+            return oracle.gradient(x, value_at(self.smoothing, k, layout.dtype), size)
+
+    def _goes_by_leaf(self, layout: Layout, parts: list[Array]) -> bool:
+        """Dense directions of a small, whole model are quicker as one vector."""
+        sampler = self.sampler
+        is_large = layout.size > _LARGEST_JOINED or any(map(is_sharded, parts))
+        if sampler.kind != "orthogonal":
+            return is_large or sampler.is_low_rank or sampler.is_frugal
+        if layout.size >= 2**31 or any(map(has_explicit_axes, parts)):
+            raise ValueError(
+                "directions='orthogonal' needs the model as one vector, which a huge "
+                "or sharded one cannot be. Use 'low_rank' or 'sign_flip'."
+            )
+        return False
 
 
 def _estimator(smoothing: Setting, batch_size: Setting, *sampling: Any) -> _Estimator:
@@ -90,7 +109,7 @@ def zo_gradient(
     batch_size: Setting,
     *,
     key: Any,
-    directions: str = "sphere",
+    directions: Kind = "sphere",
     sample: Callable[[Array], PyTree] | None = None,
     frozen: Any = None,
     share_sample: bool = False,
@@ -105,8 +124,8 @@ def zo_gradient(
 
     Args:
         smoothing, batch_size, directions, share_sample, chunk_size: as in `vrg_zo`.
-            For a large model, `chunk_size=1` takes one probe at a time and redraws
-            each direction instead of storing it.
+            For a network, use `directions="low_rank"`. Each leaf of the estimate is
+            sharded as its parameter is.
         key, sample, frozen: as in `as_optax`.
 
     Examples:
@@ -162,7 +181,7 @@ def value_and_grad(
     smoothing: Numeric,
     batch_size: int,
     has_aux: bool = False,
-    directions: str = "sphere",
+    directions: Kind = "sphere",
     sample: Callable[[Array], PyTree] | None = None,
     frozen: Any = None,
     share_sample: bool = False,
@@ -221,8 +240,7 @@ def value_and_grad(
             at_x, aux = named(x, *first, *args)
             value = (found.value if is_random else at_x), aux
         elif not is_random:
-            flat, fixed = layout.flatten(x)
-            value = evaluate(problem, layout, layout.split(flat), fixed, None)
+            value = evaluate(problem, layout, *layout.parts(x), None)
         return value, as_updates(layout, found.gradient, x)
 
     return estimate

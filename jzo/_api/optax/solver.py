@@ -120,10 +120,11 @@ def as_optax(
     def at(params: PyTree) -> tuple[ScaledSpace, State]:
         layout = layout_of_params("as_optax", params, frozen)
         point, fixed = layout.flatten(params)
-        sampler, _ = solver.plan(layout.size, np.inf, infinite_if_none(iters))
+        space = space_of(region, layout, fixed, solver.keeps_feasible)
+        sampler, _ = solver.plan(space, layout, np.inf, infinite_if_none(iters))
         budget = make_budget(None, iters)
         blank = blank_state(layout, point, fixed, root, budget, sampler)
-        return space_of(region, layout, fixed, solver.keeps_feasible), blank
+        return space, blank
 
     @front_end
     def init(params: PyTree) -> SolverState:

@@ -1,6 +1,5 @@
 """Settings times seeds as one `vmap`, split over devices and cut to fit in memory."""
 
-import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jzo._api.sweep.grid import Group, groups_of, listed_seeds, listed_settings
 from jzo._api.sweep.result import Sweep
 from jzo._compile.cache import Options, bytes_needed, compiled
+from jzo._compile.memory import device_bytes
 from jzo._compile.staged import is_under_jit
 from jzo._core import checks
 from jzo._core.front_end import front_end
@@ -72,12 +72,10 @@ def _options(plan: Opaque, shared: tuple, lanes: tuple) -> Options:
 
 def _spare_bytes(devices: Sequence[Any]) -> float:
     """Half of what one device has. CPU devices share the machine's memory."""
-    stats = devices[0].memory_stats() or {}
-    if "bytes_limit" in stats:
-        return (stats["bytes_limit"] - stats.get("bytes_in_use", 0)) / 2
-    if not hasattr(os, "sysconf"):
-        return 2**31 / len(devices)
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 4 / len(devices)
+    total = device_bytes(devices[0])
+    if devices[0].platform == "cpu":
+        return total / 4 / len(devices)
+    return (total - (devices[0].memory_stats() or {}).get("bytes_in_use", 0)) / 2
 
 
 def _in_pieces(

@@ -83,7 +83,7 @@ def _pickled_auto(config: Any, run: Any) -> tuple[Any, Any]:
     old, solver = run.state, auto(chunk_size=config.solver.sampler.chunk_size)
     base = {field.name: getattr(old, field.name) for field in dataclasses.fields(State)}
     limits = int(old.budget.max_evals), int(old.budget.max_iters)
-    sampler, _ = solver.plan(old.layout.size, *limits)
+    sampler, _ = solver.plan(config.space, old.layout, *limits)
     point = old.average.point
     base |= {"point": point, "last_good": point, "sampler": sampler}
     with jax.enable_x64(True):

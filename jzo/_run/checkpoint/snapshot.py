@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jzo._core.layout import Variable
 from jzo._core.pytree import named_leaves, with_leaves
 from jzo._core.status import Status
 from jzo._run.records import Run
@@ -27,9 +26,8 @@ def _is_stored(name: str) -> bool:
 def _variables(run: Run) -> list[str]:
     layout = run.state.layout
     return [
-        f"{name or 'x'}: {leaf.dtype}{list(leaf.shape)}"
-        for name, leaf in zip(layout.names, layout.leaves, strict=True)
-        if isinstance(leaf, Variable)
+        f"{name}: {leaf.dtype}{list(leaf.shape)}"
+        for name, leaf in zip(layout.variable_names, layout.variables, strict=True)
     ]
 
 

@@ -17,7 +17,8 @@ from jax import Array, lax
 
 from jzo._compile.cache import compiled
 from jzo._core.pytree import Numeric
-from jzo._estimator.oracle import Oracle, Query
+from jzo._estimator.oracle import Oracle
+from jzo._estimator.queries import Query
 from jzo._run import history, verdict
 from jzo._run.loop import position
 from jzo._run.records import Run, RunConfig, blank_assessment
@@ -32,12 +33,21 @@ _GROUP_NUMBERS = 2**22  # the most coordinates of probes to hold at a time
 _MIN_CAPACITY = 1024
 
 
-def in_float64(function: Callable[P, R]) -> Callable[P, R]:
-    """Turns x64 on for one call, and for this thread alone."""
+@functools.cache
+def _host() -> Any:
+    """The CPU, unless JAX has been told to do without it."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
+def on_host(function: Callable[P, R]) -> Callable[P, R]:
+    """Computes in float64 on the CPU, for one call and for this thread alone."""
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), jax.default_device(_host()):
             return function(*args, **kwargs)
 
     return call
@@ -70,7 +80,7 @@ def _chunk(space: ScaledSpace, query: Query, first: Numeric) -> tuple[Array, Arr
     return points.reshape(2 * len(points), -1), jnp.repeat(samples, 2)
 
 
-_later_chunk = in_float64(compiled(_chunk))
+_later_chunk = on_host(compiled(_chunk))
 
 
 def _replayed(
@@ -81,7 +91,7 @@ def _replayed(
     And in any case the next query with its first chunk.
     """
     state = run.state
-    sampler = state.sampler.fitted(state.layout.size)
+    sampler = state.sampler.fitted(state.layout.shapes)
     oracle = _Replay(answers, config.space, sampler, state.key, state.num_iters)
     try:
         new, info = iterate(config.solver, oracle, config.space, state)
@@ -96,10 +106,10 @@ def _replayed(
     return (run, position(config, run)), _replayed(config, run, ())[1]
 
 
-_replay = in_float64(compiled(_replayed))
+_replay = on_host(compiled(_replayed))
 
 
-@in_float64
+@on_host
 @compiled
 def _final_request(config: RunConfig, run: Run) -> tuple[Array, ...]:
     """The answer and start as rows, the samples, the rows wanted and the iteration."""
@@ -107,7 +117,7 @@ def _final_request(config: RunConfig, run: Run) -> tuple[Array, ...]:
     return ends, *verdict.final_samples(config, state), verdict.fresh_iteration(state)
 
 
-position_of = in_float64(compiled(position))
+position_of = on_host(compiled(position))
 
 
 class Request(NamedTuple):
@@ -198,7 +208,7 @@ class Dialogue:
     def _tables(self, told: tuple | None = None) -> tuple[np.ndarray, ...]:
         """The replies as (plus, minus) rows, padded so that few shapes are compiled."""
         state = self.run.state
-        chunk = state.sampler.fitted(state.layout.size).chunk
+        chunk = state.sampler.fitted(state.layout.shapes).chunk
         tables = []
         for values in self.told if told is None else told:
             capacity = _MIN_CAPACITY
@@ -225,6 +235,4 @@ class Dialogue:
 
     def result(self, cause: Any = None) -> Any:
         """NumPy throughout, since JAX arrays would lose float64 at their next use."""
-        return jax.device_get(
-            in_float64(verdict.conclude)(self.config, self.run, cause)
-        )
+        return jax.device_get(on_host(verdict.conclude)(self.config, self.run, cause))

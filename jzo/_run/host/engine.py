@@ -18,7 +18,7 @@ from jzo._objective.problem import (
     with_staged_sample,
     without_geometry,
 )
-from jzo._run.host.dialogue import Dialogue, in_float64
+from jzo._run.host.dialogue import Dialogue, on_host
 from jzo._run.records import Run, RunConfig
 from jzo._sets.scaled_space import ScaledSpace
 
@@ -29,7 +29,7 @@ _OUTSIDE = (
 )
 
 
-@in_float64
+@on_host
 @compiled
 def _projections(space: ScaledSpace, points: Any) -> Any:
     return jax.vmap(space.project)(points)

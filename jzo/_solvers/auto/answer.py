@@ -14,7 +14,7 @@ Choice = tuple[Incumbent, Array, Array]  # with the answer, and F there
 
 def compared(state: AutoState, probes: Probes, reading: Reading) -> AutoState:
     """Takes in the check pair, and chooses the answer."""
-    holder, (theirs, ours) = probes.points[1, 0], reading.values[:, 0]
+    holder, (theirs, ours) = probes.check[1], reading.values[:, 0]
     gap = jnp.where(probes.is_twins, abs(theirs - ours), jnp.inf).astype(holder.dtype)
     noise = state.noise.checked(holder, ours, reading.spread)
     noise = noise.with_twins(gap, state.evolution.age)
@@ -45,15 +45,15 @@ def compared(state: AutoState, probes: Probes, reading: Reading) -> AutoState:
 
 
 def _by_value(state: AutoState, probes: Probes, reading: Reading) -> Choice:
-    values = jnp.where(probes.is_inside, reading.values, jnp.inf).ravel()
-    best = probes.points.reshape(len(values), -1)[jnp.argmin(values)]
+    values = jnp.where(probes.is_inside, reading.values, jnp.inf)
+    best = probes.point(*jnp.divmod(jnp.argmin(values), values.shape[1]))
     own = jnp.where(probes.is_twins, jnp.inf, reading.values[1, 0])
     incumbent = state.incumbent.improved(best, values.min(), own)
     return incumbent, incumbent.point, incumbent.value
 
 
 def _by_duel(state: AutoState, probes: Probes, reading: Reading) -> Choice:
-    challenger, (theirs, ours) = probes.points[0, 0], reading.values[:, 0]
+    challenger, (theirs, ours) = probes.check[0], reading.values[:, 0]
     incumbent, leads = state.incumbent.compared(challenger, theirs, ours)
     winner = select(leads, (challenger, theirs), (incumbent.point, incumbent.value))
     unchanged = state.incumbent, state.point, state.value

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jzo._core.linalg import dot
 from jzo._core.pytree import Node, select
 from jzo._solvers.auto import tuning
 from jzo._solvers.auto.descent import Descent
@@ -44,7 +43,7 @@ class Evolution(Node):
             (by_value, descent.length(seen, old, schedule)),
         )
         length *= schedule.annealing * len(self.velocity) ** 0.5
-        step = length * dot(weights, frame.directions)
+        step = length * frame.combine(weights)
         velocity = self.velocity + (step - self.velocity) / schedule.inertia
 
         size = select(seen.has_middle, old.above_noise(seen, schedule), old)

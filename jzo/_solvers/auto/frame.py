@@ -9,6 +9,7 @@ from jax import Array
 
 from jzo._core.linalg import dot, inner, ratio
 from jzo._core.pytree import Node
+from jzo._sampling.low_rank import Factors
 from jzo._solvers.auto.metric import Metric, product
 
 
@@ -23,7 +24,7 @@ class Frame(Node):
         units: the directions in terms of `rows`, or None if they are the rows.
     """
 
-    directions: Array
+    directions: Array | Factors
     rows: Metric | None = None
     index: Array | None = None
     rotation: Array | None = None
@@ -38,25 +39,32 @@ class Frame(Node):
         turned = dot(self.rotation, z[self.index])
         return z.at[self.index].set(turned, unique_indices=True)
 
+    def combine(self, weights: Array) -> Array:
+        """Σ weights · directions, in widths."""
+        if isinstance(self.directions, Factors):
+            return self.directions.combine(weights)
+        return dot(weights, self.directions)
+
     def _along_rows(self, weights: Array) -> Array:
         return weights if self.units is None else dot(weights, self.units)
 
     def step(self, weights: Array) -> Array:
         """Σ weights · directions, in round coordinates."""
         if self.rows is None:
-            return dot(weights, self.directions)
+            return self.combine(weights)
         z = self._along_rows(weights)
         if self.index is None:
             return z
-        zeros = jnp.zeros_like(self.directions[0])
+        zeros = jnp.zeros_like(self.rows.basis[0])
         return zeros.at[self.index].set(z, unique_indices=True)
 
     def gradient(self, slopes: Array) -> Array:
         """An unbiased estimate, per width, from the slopes along the directions."""
-        batch, n = self.directions.shape
         if self.rows is None:
-            return dot(slopes, self.directions) * (n / batch)
-        return dot(self._along_rows(slopes), self.rows.dual) * (n / batch)
+            total = self.combine(slopes)
+        else:
+            total = dot(self._along_rows(slopes), self.rows.dual)
+        return total * (len(total) / len(slopes))
 
 
 def metric_frame(metric: Metric, draws: Array, axes: Array, is_random: Array) -> Frame:

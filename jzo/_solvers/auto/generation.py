@@ -88,4 +88,4 @@ def _is_idle(state: AutoState, now: Iteration) -> Array:
     hopeless = tuning.ABANDON * _handicap(state, reading)
     is_flat = (reading.range >= 0) & (reading.range <= jnp.maximum(rounding, hopeless))
     spacing = eps * (abs(state.centre) + eps * state.width)
-    return is_flat | (abs(now.probes.offsets) <= spacing[None]).all()
+    return is_flat | (now.probes.extent <= spacing).all()

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jzo._core import checks
+from jzo._core.layout import Layout
 from jzo._core.linalg import ratio, safe_norm
 from jzo._core.pytree import static
 from jzo._estimator.oracle import Oracle
-from jzo._sampling.directions import frame_size
+from jzo._sampling.low_rank import Factors, numbers_drawn
 from jzo._sampling.sampler import Sampler, checked_sampler
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.auto import answer, generation, phases, tuning
@@ -21,7 +22,8 @@ from jzo._solvers.auto.evolution import first_evolution
 from jzo._solvers.auto.incumbent import first_incumbent
 from jzo._solvers.auto.metric import identity_metric
 from jzo._solvers.auto.noise import no_noise
-from jzo._solvers.auto.probes import Iteration, Probes, Reading, chosen, read
+from jzo._solvers.auto.placing import factored, tabled
+from jzo._solvers.auto.probes import Iteration, Probes, Reading, read
 from jzo._solvers.auto.residual import no_residual
 from jzo._solvers.auto.state import CALIBRATE, AutoState, iterations_left
 from jzo._solvers.auto.sweep import Sweep
@@ -35,15 +37,21 @@ class Auto(Solver):
     sampler: Sampler = static()
     batch_size: int | None = static(default=None)
 
-    def plan(self, n: int, evals: float, iters: float) -> tuple[Sampler, float]:
+    def plan(
+        self, space: ScaledSpace, layout: Layout, evals: float, iters: float
+    ) -> tuple[Sampler, float]:
         wanted = max(
             evals / (2 * tuning.WANTED_ITERS),
             min(tuning.FEWEST_PAIRS, evals / (2 * tuning.FEWEST_ITERS)),
             evals / (2 * max(iters, 1)) - 1,
             1,
         )
-        batch = self.batch_size or int(min(wanted, tuning.MOST_PAIRS, frame_size(n)))
-        return self.sampler.replace(batch=batch), min(evals, 2 * (batch + 1) * iters)
+        sampler = self.sampler
+        if _suits_low_rank(space, layout):
+            sampler = sampler.replace(kind="low_rank")
+        most = min(tuning.MOST_PAIRS, sampler.frame(layout.size))
+        batch = self.batch_size or int(min(wanted, most))
+        return sampler.replace(batch=batch), min(evals, 2 * (batch + 1) * iters)
 
     def cost(self, state: State) -> Array:
         return jnp.int32(2 * (state.sampler.batch + 1))
@@ -52,7 +60,7 @@ class Auto(Solver):
         x, batch = state.point, state.sampler.batch
         n, unknown = len(x), jnp.full((), jnp.inf, float)
         coordinates, left = coordinates_of(space, x), iterations_left(state)
-        size = min(batch, frame_size(n))
+        size = min(batch, state.sampler.frame(n))
         calibration = first_calibration(state.layout, x, coordinates, left, size)
         centre, unswept = coordinates.encode(x), 0 * calibration.groups.sizes
         is_dense = n <= tuning.LARGEST_DENSE
@@ -88,11 +96,14 @@ class Auto(Solver):
         sigma = jnp.where(state.phase == CALIBRATE, 0, state.evolution.size.probe)
         coordinates = plain.for_probes(state.width, sigma)
         old = answer.following(state, coordinates)
-        draws = oracle.frame().astype(old.point.dtype)
-        probes = chosen(self.geometry(space, old), coordinates, old, draws)
+        drawn = oracle.directions()
+        if isinstance(drawn, Factors):
+            probes, draw = factored(old, drawn)
+        else:
+            probes, draw = tabled(self.geometry(space, old), coordinates, old, drawn)
         reading = read(oracle, probes, old.frame_size)
 
-        now = Iteration(coordinates, probes, reading, draws[0])
+        now = Iteration(coordinates, probes, reading, draw)
         # JAX would keep the traces of a module's own functions for good.
         rules = [*map(partial, (phases.calibrate, phases.descend, generation.evolve))]
         new = answer.compared(old, probes, reading)
@@ -105,6 +116,13 @@ class Auto(Solver):
             lambda: new,
         )
         return new, _info(old, new, probes, reading)
+
+
+def _suits_low_rank(space: ScaledSpace, layout: Layout) -> bool:
+    """Whether x is mostly large matrices, with no set that would bend the probes."""
+    n, is_free = layout.size, space.region is None and space.keeps_low_rank
+    saving = n / numbers_drawn(layout.shapes, 1)
+    return is_free and n >= tuning.LEAST_LOW_RANK and saving >= tuning.LOW_RANK_SAVING
 
 
 def _info(old: AutoState, new: AutoState, probes: Probes, reading: Reading) -> Info:

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jzo._sampling.directions import frame_size
 from jzo._solvers.auto.bfgs import Bfgs
 from jzo._solvers.auto.calibration import Calibration
 from jzo._solvers.auto.evolution import Evolution
@@ -49,7 +48,7 @@ class AutoState(State):
     @property
     def frame_size(self) -> int:
         """The pairs that share a sample."""
-        return min(self.sampler.batch, frame_size(self.layout.size))
+        return min(self.sampler.batch, self.sampler.frame(self.layout.size))
 
 
 def iterations_left(state: State) -> Array:

@@ -7,6 +7,8 @@ variable, in widths.
 # The plan
 
 LARGEST_DENSE = 256  # variables, above which a metric costs more than it gains
+LEAST_LOW_RANK = 2**14  # variables, from which the probes may be of low rank,
+LOW_RANK_SAVING = 8  # if that stores this many times fewer numbers
 MOST_PAIRS = 16  # beyond this, more samples help more than more directions
 WANTED_ITERS = 150  # a tighter budget gets smaller batches,
 FEWEST_PAIRS = 4  # down to this size,

@@ -1,0 +1,1 @@
+"""Runs a JAX function on matrices W + abᵀ without ever forming them."""
