@@ -124,12 +124,12 @@ CONTENDERS = {
 
 
 def microseconds(width, rows, contenders=CONTENDERS):
-    """For each evaluation. A run takes about a second, or one step if that is more."""
+    """For each evaluation. A slower contender takes fewer steps."""
     network, draw = initial(width), functools.partial(sample, rows)
     runs = {
-        name: make(network, draw, max(int(2e7 / count(network) / cost), 1))
+        name: make(network, draw, max(int(5e7 / count(network) / cost), 1))
         for name, (make, is_dense) in contenders.items()
-        for cost in [50 if is_dense else rows**0.75]
+        for cost in [100 if is_dense else rows**0.75]
     }
     times = timing.interleaved({name: run for name, (run, _) in runs.items()}, 3)
     return {name: 1e6 * times[name] / evals for name, (_, evals) in runs.items()}

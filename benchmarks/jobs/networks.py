@@ -40,12 +40,14 @@ def classifier(features, labels, sizes, activation, loss, held_out):
     return Problem(batch_loss, start, jax.jit(accuracy), maximise=True, in_jax=True)
 
 
-def sign_digits():
+def sign_digits(hidden=80):
     from sklearn.datasets import load_digits
 
     images, labels = load_digits(return_X_y=True)
     loss = optax.softmax_cross_entropy_with_integer_labels
-    return classifier(images / 16, labels, (64, 80, 10), jnp.sign, loss, held_out=0.25)
+    return classifier(
+        images / 16, labels, (64, hidden, 10), jnp.sign, loss, held_out=0.25
+    )
 
 
 def zero_one_cancer():

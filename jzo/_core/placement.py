@@ -121,7 +121,7 @@ def is_sharded(array: Array) -> bool:
     return mesh.size > 1 and bool(mesh.auto_axes or mesh.explicit_axes)
 
 
-def _explicit_sharding(shape: tuple[int, ...], like: Array) -> NamedSharding | None:
+def explicit_sharding(shape: tuple[int, ...], like: Array) -> NamedSharding | None:
     """That of `like`, for a shape that broadcasts against it."""
     sharding = jax.typeof(like).sharding
     if not sharding.mesh.explicit_axes:
@@ -134,7 +134,7 @@ def _explicit_sharding(shape: tuple[int, ...], like: Array) -> NamedSharding | N
 
 def sharded_like(value: Array, like: Array) -> Array:
     """`value`, split over the devices as `like` is, against which it broadcasts."""
-    if sharding := _explicit_sharding(value.shape, like):
+    if sharding := explicit_sharding(value.shape, like):
         return jax.sharding.reshard(value, sharding)
     if is_sharded(like) and value.shape == like.shape:
         return shard_alike(value, like)[0]
@@ -151,7 +151,7 @@ def unsharded(value: Array) -> Array:
 
 def indices_like(like: Array, axes: Iterable[int]) -> list[Array]:
     """For each axis, every entry's index along it, made where the entry is."""
-    sharding = _explicit_sharding(like.shape, like)
+    sharding = explicit_sharding(like.shape, like)
     return [
         lax.broadcasted_iota(jnp.uint32, like.shape, axis, out_sharding=sharding)
         for axis in axes

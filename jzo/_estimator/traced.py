@@ -27,7 +27,7 @@ from jzo._sampling.sampler import Sampler
 def perturbed(layout: Layout, parts: list, offsets: list, sign: Numeric) -> list:
     """The leaves of x ± offset, with the matrices factored."""
     return [
-        Factored(part, sign * offset.left, offset.right, name)
+        Factored(part, offset.left, offset.right, sign * offset.gain, name)
         if isinstance(offset, Outer)
         else part + sign * offset
         for name, part, offset in zip(
@@ -57,6 +57,11 @@ class Objective(Node):
         """F at each row of flat points."""
         return _over_pairs(lambda x, xi: self._at(self.layout.split(x), xi), points, xi)
 
+    def at_point(self, x: Array, xi: PyTree, count: int) -> Array:
+        """F at one flat point under `count` samples, which share its weights."""
+        parts = self.layout.split(x)
+        return jax.vmap(lambda xi: self._at(parts, xi), axis_size=count)(xi)
+
     def at_parts(self, parts: list[Array], xi: PyTree) -> Array:
         """F at points that are given leaf by leaf."""
         if len(parts[0]) > 1:
@@ -75,7 +80,7 @@ class Objective(Node):
 
         return jax.vmap(side)(jnp.array([1, -1], self.layout.dtype))
 
-    def _jaxpr(self, use: Callable[["Objective", Array], Any], *inputs: Any) -> Any:
+    def _jaxpr(self, use: Callable, *inputs: Any) -> Any:
         """What `use(self, key, *inputs)` computes."""
         # Passed whole, the objective would stay alive in a cache of JAX's.
         leaves, structure = jax.tree.flatten(self)
@@ -87,7 +92,7 @@ class Objective(Node):
         """The compiler options that suit this objective."""
         n, dtype = self.layout.size, self.layout.dtype
 
-        def once(objective: Objective, key: Array, point: Any = None) -> Array:
+        def once(objective: Objective, key: Array, point: Array) -> Array:
             one = jnp.zeros(1, np.int32)
             return objective(point, draw_samples(objective.problem, key, 0, one))
 
@@ -101,7 +106,7 @@ class Objective(Node):
         if parts is None:
             parts = [jax.ShapeDtypeStruct(shape, layout.dtype) for shape in shapes]
 
-        def batch(objective: Objective, key: Array, parts: Any = None) -> Array:
+        def batch(objective: Objective, key: Array, parts: list) -> Array:
             xi = draw_samples(objective.problem, key, 0, jnp.zeros(count, np.int32))
             if not sampler.is_low_rank:
                 copies = [lax.broadcast(part, [count]) for part in parts]

@@ -26,8 +26,7 @@ def assess(config: RunConfig, problem: Problem, run: Run) -> Assessment:
         # A loop, so that F is compiled once and rounds alike at both points.
         def fill(side: Array, values: Array) -> Array:
             x = jnp.where(side == 0, point, start)
-            points = jnp.broadcast_to(x, (chunk, len(x)))
-            return values.at[side].set(objective(points, xi).astype(dtype))
+            return values.at[side].set(objective.at_point(x, xi, chunk).astype(dtype))
 
         values = lax.fori_loop(0, sides, fill, jnp.full((2, chunk), np.nan, dtype))
         return total.including(values, sides)

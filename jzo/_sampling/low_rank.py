@@ -11,10 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from jzo._core import checks
-from jzo._core.linalg import promoted
 from jzo._core.placement import sharded_like
 from jzo._core.pytree import Numeric, static
-from jzo._sampling.directions import Directions, Span, rademacher
+from jzo._sampling.directions import Directions, Flips, Span
 
 Shape = tuple[int, ...]
 
@@ -82,10 +81,11 @@ def numbers_drawn(shapes: Sequence[Shape], rank: int) -> int:
 
 
 class Outer(NamedTuple):
-    """Σ_k left[k]·right[k], where the two broadcast against each other."""
+    """gain·Σ_k left[k]·right[k], where the two broadcast against each other."""
 
     left: Array
     right: Array
+    gain: Array
 
 
 class Factors(Directions):
@@ -99,7 +99,11 @@ class Factors(Directions):
 
         def times(leaf: Outer | Array, gain: Numeric) -> Outer | Array:
             if isinstance(leaf, Outer):
-                return Outer(_times(leaf.left, gain, dtype), leaf.right.astype(dtype))
+                return Outer(
+                    leaf.left.astype(dtype),
+                    leaf.right.astype(dtype),
+                    _times(leaf.gain, gain, dtype),
+                )
             return _times(leaf, gain, dtype)
 
         return self.replace(leaves=list(map(times, self.leaves, gains)))
@@ -109,7 +113,9 @@ class Factors(Directions):
 
     def vectors(self) -> Array:
         dense = (
-            (leaf.left * leaf.right).sum(1) if isinstance(leaf, Outer) else leaf
+            (_times(leaf.left, leaf.gain, leaf.gain.dtype) * leaf.right).sum(1)
+            if isinstance(leaf, Outer)
+            else leaf
             for leaf in self.leaves
         )
         return jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in dense], 1)
@@ -137,8 +143,10 @@ def _times(table: Array, gain: Numeric, dtype: np.dtype) -> Array:
 
 def _weighted_sum(leaf: Outer | Array, weights: Array, like: Array) -> Array:
     if not isinstance(leaf, Outer):
-        return _times(sharded_like(leaf, like), weights, like.dtype).sum(0)
-    left, right = promoted(_times(leaf.left, weights, like.dtype), leaf.right)
+        rows = sharded_like(leaf, like).astype(like.dtype)
+        return jnp.tensordot(weights.astype(like.dtype), rows, 1, precision="highest")
+    gains = _times(leaf.gain, weights, like.dtype)
+    left, right = leaf.left.astype(like.dtype), _times(leaf.right, gains, like.dtype)
     left, right = sharded_like(left, like), sharded_like(right, like)
     axes = max(axis for axis, size in enumerate(left.shape[2:]) if size > 1) + 1
     left = lax.squeeze(left, range(2 + axes, left.ndim))
@@ -150,7 +158,9 @@ def _weighted_sum(leaf: Outer | Array, weights: Array, like: Array) -> Array:
 def factors(span: Span, shapes: tuple[Shape, ...], rank: int) -> Factors:
     """All the signs come from one draw, so a model of many leaves compiles quickly."""
     width = numbers_drawn(shapes, rank)
-    signs = jnp.sign(rademacher(dataclasses.replace(span, n=width)).vectors())
+    words = dataclasses.replace(span, n=width).sign_words()
+    ones = jnp.ones((1, width), np.float32)
+    signs = Flips(ones, *words, span.count, span.count).vectors()
     leaves: list[Outer | Array] = []
     start, entry = 0, float(span.n) ** -0.5
     for shape in shapes:
@@ -162,5 +172,6 @@ def factors(span: Span, shapes: tuple[Shape, ...], rank: int) -> Factors:
         if len(parts) == 1:
             leaves.append(entry * parts[0])
         else:
-            leaves.append(Outer(entry * rank**-0.5 * parts[0], parts[1]))
+            gain = jnp.full(span.count, entry * rank**-0.5, np.float32)
+            leaves.append(Outer(parts[0], parts[1], gain))
     return Factors(leaves, shapes)

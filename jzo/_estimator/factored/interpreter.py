@@ -190,4 +190,5 @@ def _by_layer(value: Any) -> Any:
         factor = jnp.swapaxes(factor, 0, 1)
         return jnp.broadcast_to(factor, (len(value.base), *factor.shape[1:]))
 
-    return value.mapped(value.base, stacked)
+    gains = jnp.broadcast_to(value.gain, len(value.base))
+    return value.replace(gain=gains).mapped(value.base, stacked)

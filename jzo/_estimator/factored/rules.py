@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jzo._core.placement import sharded_like, unsharded
+from jzo._core.placement import explicit_sharding, sharded_like, unsharded
 from jzo._estimator.factored.matrix import Factored, corrected, dense
 
 Rule = Callable[..., Any]
@@ -29,11 +29,12 @@ def _cast(result: Array, w: Factored, **_: Any) -> Factored | None:
     if not is_wide:
         return None
     dtype = max(result.dtype, w.left.dtype, key=lambda one: one.itemsize)
+    w = w.replace(gain=w.gain.astype(dtype))
     return w.mapped(result, lambda factor: factor.astype(dtype))
 
 
 def _negated(result: Array, w: Factored) -> Factored:
-    return w.replace(base=result, left=-w.left)
+    return w.replace(base=result, gain=-w.gain)
 
 
 def _scaled(result: Array, w: Factored, gain: Array) -> Factored | None:
@@ -227,7 +228,7 @@ def _product(
         )
         places = [known.get(axis) or next(free) for axis in own]
         if isinstance(operand, Factored):
-            sides = operand.left, operand.right
+            sides, gain = (operand.left, operand.right), operand.gain
             factors = [_aligned(one, [0, *places], ndim) for one in sides]
         else:
             x = _aligned(jnp.asarray(operand), places, ndim)
@@ -238,8 +239,23 @@ def _product(
     outer, inner = sorted(factors, key=summed_size)
     if summed_size(outer) > 1:
         return None
-    projected = sharded_like((x.astype(inner.dtype) * inner).sum(summed), result)
-    return corrected(result, (projected * outer.squeeze(summed)).sum(0))
+    projected = _contracted(x.astype(inner.dtype), inner, len(summed), result)
+    return corrected(result, gain * projected, outer.squeeze(summed))
+
+
+def _contracted(x: Array, factor: Array, count: int, like: Array) -> Array:
+    """x·factor summed over the last `count` axes, as a product, which is quicker."""
+    shape = np.broadcast_shapes(x.shape, factor.shape)[: x.ndim - count]
+    first, second, kept = (
+        [axis for axis, size in enumerate(one) if size > 1]
+        for one in (x.shape, factor.shape, shape)
+    )
+    sharding = explicit_sharding(shape, like)
+    if sharding is not None:
+        sharding = sharding.update(spec=[sharding.spec[axis] for axis in kept])
+    operands: Any = x.squeeze(), first, factor.squeeze(), second, kept
+    product = jnp.einsum(*operands, precision="highest", out_sharding=sharding)
+    return jnp.expand_dims(product, [i for i in range(len(shape)) if i not in kept])
 
 
 def _convolved(
@@ -264,7 +280,7 @@ def _convolved(
     )
     responses = jnp.expand_dims(jnp.moveaxis(responses, channels, 0), 1 + channels)
     gains = _aligned(gains.reshape(len(gains), -1), [0, 1 + channels], responses.ndim)
-    return corrected(result, (responses * gains).sum(0))
+    return corrected(result, w.gain * responses, gains)
 
 
 RULES: dict[str, Rule] = {
