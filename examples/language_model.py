@@ -18,27 +18,26 @@ import numpy as np
 import optax
 from huggingface_hub import snapshot_download
 from safetensors.numpy import load_file
-from tokenizers import Tokenizer
 
 import jzo
 
-FILES = "config.json", "model.safetensors", "tokenizer.json"
-SIGMA = 1e-3  # how far a probe moves each weight
-LEARNING_RATE = 3e-4
+FILES = "config.json", "model.safetensors", "vocab.json"
+SIGMA = 3e-3  # how far a probe moves each weight
+LEARNING_RATE = 2e-3
 
 
 def load(name):
-    """The weights, the number of heads and the tokenizer, from a folder or the hub."""
+    """The weights, the number of heads and the vocabulary, from a folder or the hub."""
     is_local = pathlib.Path(name).is_dir()
     folder = name if is_local else snapshot_download(name, allow_patterns=FILES)
-    config, weights, tokenizer = (pathlib.Path(folder, file) for file in FILES)
+    config, weights, vocabulary = (pathlib.Path(folder, file) for file in FILES)
     weights = {
         path.removeprefix("transformer."): jnp.asarray(array)
         for path, array in load_file(weights).items()
         if not path.endswith(".attn.bias")  # a mask, and not a weight
     }
     heads = json.loads(config.read_text())["n_head"]
-    return weights, heads, Tokenizer.from_file(str(tokenizer))
+    return weights, heads, json.loads(vocabulary.read_bytes())
 
 
 def next_word_logits(weights, heads, tokens):
@@ -63,24 +62,24 @@ def next_word_logits(weights, heads, tokens):
     return weights["wte.weight"] @ normalised(h[-1], "ln_f")
 
 
-def examples(tokenizer):
-    """Rows of a prompt and its answer, for each word that has a form with an s."""
-    known = tokenizer.get_vocab()
-    words = [word for word in sorted(known) if re.fullmatch("Ġ[a-z]{4,}", word)]
-    texts = [f"One {w[1:]}, two {w[1:]}s" for w in words if f"{w}s" in known]
-    rows = [found.ids for found in tokenizer.encode_batch(texts)]
-    return np.random.default_rng(0).permutation([row for row in rows if len(row) == 5])
+def examples(vocabulary):
+    """Rows of a prompt and its answer, for each word that also comes with an s."""
+    # Each piece is a whole token, and Ġ stands for the space before one.
+    words = [word for word in sorted(vocabulary) if re.fullmatch("Ġ[a-z]{4,}", word)]
+    texts = [("One", w, ",", "Ġtwo", f"{w}s") for w in words if f"{w}s" in vocabulary]
+    rows = [[vocabulary[piece] for piece in text] for text in texts]
+    return np.random.default_rng(0).permutation(rows)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", default="distilbert/distilgpt2", help="or a folder")
-    parser.add_argument("--steps", type=int, default=60)
+    parser.add_argument("--steps", type=int, default=100)
     parser.add_argument("--pairs", type=int, default=256)
     options = parser.parse_args()
 
-    weights, heads, tokenizer = load(options.model)
-    rows = examples(tokenizer)
+    weights, heads, vocabulary = load(options.model)
+    rows = examples(vocabulary)
     unseen, train = map(jnp.asarray, np.split(rows, [len(rows) // 8]))
 
     def rank(weights, row):

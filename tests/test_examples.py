@@ -1,5 +1,7 @@
 """The scripts, the code in the manual and the notebooks all run."""
 
+import itertools
+import json
 import re
 import sys
 
@@ -7,6 +9,7 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
+import safetensors.numpy
 
 import jzo
 from tests.support import ROOT, output_of, start_python
@@ -37,6 +40,32 @@ def test_the_default_call_tunes_the_oven():
 def test_the_sign_network_learns_digits():
     (accuracy,) = percentages("sign_network.py")
     assert accuracy >= 90
+
+
+def test_the_language_model_example_trains_a_tiny_random_model(tmp_path):
+    words = ["Ġ" + "".join(letters) for letters in itertools.product("abc", repeat=4)]
+    pieces = ["One", ",", "Ġtwo", *words, *(f"{word}s" for word in words)]
+    matrices = {"attn.c_attn": (16, 48), "attn.c_proj": (16, 16)}
+    matrices |= {"mlp.c_fc": (16, 64), "mlp.c_proj": (64, 16)}
+    rng = np.random.default_rng(0)
+    weights = {"wte.weight": rng.normal(0, 0.02, (len(pieces), 16))}
+    weights["wpe.weight"] = rng.normal(0, 0.02, (8, 16))
+    for name, shape in matrices.items():
+        weights[f"h.0.{name}.weight"] = rng.normal(0, 0.02, shape)
+        weights[f"h.0.{name}.bias"] = np.zeros(shape[1])
+    for name in "h.0.ln_1", "h.0.ln_2", "ln_f":
+        weights |= {f"{name}.weight": np.ones(16), f"{name}.bias": np.zeros(16)}
+    weights = {name: array.astype(np.float32) for name, array in weights.items()}
+    safetensors.numpy.save_file(weights, tmp_path / "model.safetensors")
+    (tmp_path / "config.json").write_text('{"n_head": 2}')
+    (tmp_path / "vocab.json").write_text(
+        json.dumps(dict(map(reversed, enumerate(pieces))))
+    )
+    script = ROOT / "examples" / "language_model.py"
+    output = output_of(start_python("-W", "error", script, "--model", tmp_path))
+    seen = [float(one) for one in re.findall(r"step \d+: mean log rank (\S+),", output)]
+    assert seen[-1] < seen[0] - 0.3
+    assert len(re.findall("of 10 unseen prompts", output)) == 2
 
 
 def test_the_pages_and_notebooks_are_found():
