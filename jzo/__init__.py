@@ -1,5 +1,6 @@
 """Zeroth-order optimisation of noisy, nonsmooth, nonconvex objectives in JAX."""
 
+from jzo._solvers.surrogate import surrogate
 from jzo import baselines, plot, schedules, theory
 from jzo._api import former_names as _former_names
 from jzo._api.ask_tell import AskTell
@@ -54,6 +55,7 @@ __all__ = [
     "scipy_method",
     "simplex",
     "stationarity",
+    "surrogate",
     "sweep",
     "theory",
     "value_and_grad",

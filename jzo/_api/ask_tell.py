@@ -175,10 +175,9 @@ class AskTell:
                 "its checkpoint, make a new AskTell with a larger budget."
             )
         dialogue = self._dialogue
-        points, samples = map(
-            np.concatenate, zip(*dialogue.request().groups, strict=True)
-        )
-        seeds = dialogue.seeds(samples)
+        request = dialogue.request()
+        points, samples = map(np.concatenate, zip(*request.groups, strict=True))
+        seeds = dialogue.seeds(request.iteration, samples)
         # The points are left out, as another machine may round them differently.
         told = b"".join(values.tobytes() for values in dialogue.told)
         x = np.asarray(dialogue.run.state.point).tobytes()

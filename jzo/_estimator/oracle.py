@@ -5,6 +5,7 @@
 A pair with a value that is not finite is dropped, and N counts the rest.
 """
 
+from jzo._estimator.queries import LASTING, LastingQuery
 from typing import Any
 
 import jax
@@ -132,15 +133,28 @@ class Oracle:
         whole = self.sampler.replace(chunk=self.sampler.batch)
         return self.drawn or whole.directions(self.key, self.iteration, 0)
 
-    def pairs(self, plus: Array, minus: Array, frame: int) -> tuple[Array, Array]:
-        """F at the rows of `plus` and `minus`, under the samples of a `GivenQuery`."""
-        return self._tabled(GivenQuery(*self._header(len(plus)), plus, minus, frame))
+    def pairs(
+        self, plus: Array, minus: Array, frame: int, is_wanted: Array | None = None
+    ) -> tuple[Array, Array]:
+        """F at the rows of `plus` and `minus`, under the samples of a `GivenQuery`.
+
+        If `is_wanted` is false, nothing is evaluated or counted.
+        """
+        query = GivenQuery(*self._header(len(plus)), plus, minus, frame)
+        return self._tabled(query, is_wanted)
+
+    def lasting_pairs(
+        self, plus: Array, minus: Array, samples: Array, is_wanted: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Like `pairs`, but a number in `samples` gives one ξ in every iteration."""
+        size, key, _, sampler = self._header(len(plus))
+        header = size, key, jnp.asarray(LASTING), sampler
+        return self._tabled(LastingQuery(*header, plus, minus, 1, samples), is_wanted)
 
     def mirrored(self, x: Array, offsets: Factors) -> tuple[Array, Array]:
         """F at x ± each of a batch of offsets."""
-        return self._tabled(
-            MirroredQuery(*self._header(self.sampler.batch), x, offsets)
-        )
+        query = MirroredQuery(*self._header(self.sampler.batch), x, offsets)
+        return self._tabled(query, None)
 
     def _header(self, size: int) -> tuple[int, Array, Array, Sampler]:
         """The fields that every query has, for `size` pairs."""
@@ -151,14 +165,19 @@ class Oracle:
         sampler = self.sampler.replace(batch=size, chunk=chunk)
         return size, self.key, self.iteration, sampler
 
-    def _tabled(self, query: Query) -> tuple[Array, Array]:
-        sampler, size, chunk = query.sampler, query.size, query.sampler.chunk
+    def _tabled(self, query: Query, is_wanted: Array | None) -> tuple[Array, Array]:
+        size, chunk = query.size, query.sampler.chunk
+        if is_wanted is not None:
+            query = query.replace(
+                size=jnp.where(is_wanted, np.int32(size), 0),
+                sampler=query.sampler.replace(varies=True),
+            )
         self.announce(query)
         zero = jnp.zeros(size, float)
 
         def placed(first: Numeric, total: tuple) -> tuple[Array, ...]:
             sides = self.values(query, first, None)
-            if sampler.is_single_chunk:
+            if query.sampler.is_single_chunk:
                 return sides
             rows = first + jnp.arange(chunk, dtype=np.int32)
             return tuple(
@@ -168,7 +187,7 @@ class Oracle:
 
         plus, minus = self._total(query, placed, (zero, zero))
         kept = jnp.isfinite(plus) & jnp.isfinite(minus)
-        self._count(size, jnp.sum(~kept, dtype=np.int32))
+        self._count(query.size, jnp.sum(~kept, dtype=np.int32))
         return plus, minus
 
     def _count(self, size: Numeric, dropped: Array) -> None:

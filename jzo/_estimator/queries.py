@@ -13,6 +13,10 @@ from jzo._sampling.sampler import Sampler
 from jzo._sets.scaled_space import ScaledSpace
 
 
+# Stands for the iteration in a `LastingQuery`. No run gets so far.
+LASTING = np.int32(2**31 - 1)
+
+
 class Query(Node):
     """A request for F at `size` pairs of points."""
 
@@ -132,6 +136,19 @@ class GivenQuery(Query):
         if self.has_usual_samples:
             return jnp.zeros(1, np.int32)
         return jnp.maximum(self._rows(first) - 1, 0) // self.frame
+
+
+class LastingQuery(GivenQuery):
+    """Pairs under samples that the rule numbers, and can use again in any iteration."""
+
+    numbers: Array
+
+    @property
+    def has_usual_samples(self) -> bool:
+        return False
+
+    def samples(self, first: Numeric) -> Array:
+        return self.numbers.at[self._rows(first)].get(mode="clip")
 
 
 class MirroredQuery(Query):

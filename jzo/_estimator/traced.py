@@ -150,7 +150,7 @@ class TracedOracle(Oracle):
         samples = query.samples(first)
         if self.xi is not None and query.has_usual_samples:
             return self.xi
-        xi = draw_samples(self.objective.problem, self.key, self.iteration, samples)
+        xi = draw_samples(self.objective.problem, self.key, query.iteration, samples)
         if query.sampler.is_single_chunk and query.has_usual_samples:
             self.xi = xi
         return xi

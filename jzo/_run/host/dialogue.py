@@ -5,6 +5,7 @@ replayed: the values known so far answer its first calls, and the next call beco
 the request. With all of them answered, the replay is the iteration.
 """
 
+from jzo._estimator.queries import LASTING
 import copy
 import functools
 from collections.abc import Callable, Iterator
@@ -163,6 +164,9 @@ class Dialogue:
             groups = ((ends[part % sides], part // sides) for part in parts)
             return Request(iteration, groups)
         self._asked = self._asked or _replay(self.config, self.run, self._tables())[1]
+        while int(self._asked[0].size) == 0:  # an iteration has one that is not empty
+            self.told = (*self.told, np.zeros(0))
+            self._asked = _replay(self.config, self.run, self._tables())[1]
         query, first_chunk = self._asked
         count = 2 * int(query.size)
         return Request(query.iteration, self._groups(query, first_chunk, count, group))
@@ -219,15 +223,17 @@ class Dialogue:
             tables.append(table)
         return tuple(tables)
 
-    def seeds(self, samples: np.ndarray) -> np.ndarray:
+    def seeds(self, iteration: Numeric, samples: np.ndarray) -> np.ndarray:
         """A seed below 2**31 for each sample. No two samples of a run share one.
 
         An iteration has fewer samples than evaluations, so counting on from the
-        evaluations before it gives distinct numbers. Each step below is a bijection
-        on 31 bits, which keeps them distinct and scatters them by the key.
+        evaluations before it gives distinct numbers. Lasting samples count down from
+        the top. Each step below is a bijection on 31 bits, which keeps the numbers
+        distinct and scatters them by the key.
         """
         mask = 2**31 - 1
-        seeds = samples.astype(np.int64) + self.position[1]
+        seeds, is_lasting = samples.astype(np.int64), int(iteration) == LASTING
+        seeds = mask - seeds if is_lasting else seeds + self.position[1]
         for word in np.asarray(self.run.state.key).tolist()[:3]:
             seeds = ((seeds + word) & mask) * 0x2C1B3C6D & mask
             seeds ^= seeds >> 15

@@ -125,7 +125,7 @@ class HostEngine:
         self, dialogue: Dialogue, iteration: Any, samples: np.ndarray
     ) -> PyTree:
         if self.source is None:
-            return dialogue.seeds(samples)
+            return dialogue.seeds(iteration, samples)
         where = dialogue.run.state.key, iteration
         padded = np.resize(samples, 2 ** len(samples).bit_length()).astype(np.int32)
         if self.source._data is None:

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jzo._core.pytree import select
-from jzo._solvers.auto.coordinates import Coordinates
-from jzo._solvers.auto.incumbent import Incumbent, first_incumbent
+from jzo._solvers.search.coordinates import Coordinates
+from jzo._solvers.search.incumbent import Incumbent, first_incumbent
 from jzo._solvers.auto.probes import Probes, Reading
 from jzo._solvers.auto.state import CALIBRATE, AutoState
 

@@ -13,7 +13,7 @@ from jzo._core.linalg import dot, inner, ratio, safe_norm
 from jzo._core.pytree import Node, select
 from jzo._solvers.auto import tuning
 from jzo._solvers.auto.metric import Metric
-from jzo._solvers.auto.sweep import Sweep
+from jzo._solvers.search.sweep import Sweep
 
 
 class Bfgs(Node):

@@ -3,6 +3,8 @@
 Like `generation.evolve`, a phase gives the new state and whether the search is over.
 """
 
+from jzo._solvers.search.calibration import odd_and_even
+from jzo._solvers.search import tuning as shared
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,9 +13,9 @@ from jzo._core.linalg import dot
 from jzo._core.pytree import select
 from jzo._solvers.auto import tuning
 from jzo._solvers.auto.bfgs import Trial, bfgs_step, first_bfgs
-from jzo._solvers.auto.coordinates import Coordinates
+from jzo._solvers.search.coordinates import Coordinates
 from jzo._solvers.auto.evolution import first_evolution
-from jzo._solvers.auto.incumbent import first_incumbent
+from jzo._solvers.search.incumbent import first_incumbent
 from jzo._solvers.auto.metric import identity_metric
 from jzo._solvers.auto.probes import Iteration
 from jzo._solvers.auto.state import BFGS, CALIBRATE, EVOLVE, AutoState, iterations_left
@@ -23,12 +25,7 @@ def calibrate(state: AutoState, now: Iteration) -> tuple[AutoState, Array]:
     """Corrects the widths after each sweep, and begins a descent after the last."""
     old, noise, rises = state.calibration, state.noise, now.reading.rises
     plus, minus = rises[:, 1 : state.frame_size + 1] - rises[1, 0]
-    # Next to the edge of F's domain, one side has to do.
-    plus, minus = (
-        jnp.where(jnp.isinf(plus), -minus, plus),
-        jnp.where(jnp.isinf(minus), -plus, minus),
-    )
-    odd, even = abs(plus - minus) / 2, abs(plus + minus) / 2
+    odd, even = odd_and_even(plus, minus)
     sweep, is_complete = state.sweep.including(
         odd, even, old.groups.swept(state.frame_size)
     )
@@ -46,7 +43,7 @@ def _begun(state: AutoState, now: Iteration) -> AutoState:
         len(state.centre),
         jnp.asarray(tuning.RESTART_WIDTHS, state.width.dtype),
     )
-    widest = jnp.maximum(tuning.RANGE_SHARE * now.coordinates.ranges, state.width)
+    widest = jnp.maximum(shared.RANGE_SHARE * now.coordinates.ranges, state.width)
     width = jnp.minimum(state.width * factors[state.restarts % len(factors)], widest)
     coordinates = now.coordinates.for_probes(width, 1)
     centre = coordinates.encode(now.coordinates.decode(state.centre))

@@ -12,9 +12,9 @@ from jzo._core.pytree import Node
 from jzo._estimator.oracle import Oracle
 from jzo._sampling.low_rank import Factors
 from jzo._solvers.auto import tuning
-from jzo._solvers.auto.coordinates import Coordinates
+from jzo._solvers.search.coordinates import Coordinates
 from jzo._solvers.auto.frame import Frame
-from jzo._solvers.auto.ranking import median
+from jzo._solvers.search.ranking import median
 from jzo._solvers.auto.state import AutoState
 
 

@@ -1,12 +1,13 @@
 """How the evolution strategy learns its metric."""
 
+from jzo._solvers.search import tuning as shared
 import jax.numpy as jnp
 
 from jzo._core.linalg import inner, norm, ratio
 from jzo._solvers.auto import tuning
 from jzo._solvers.auto.differences import Differences
 from jzo._solvers.auto.metric import Metric
-from jzo._solvers.auto.ranking import rank_weights
+from jzo._solvers.search.ranking import rank_weights
 from jzo._solvers.auto.schedule import Schedule
 from jzo._solvers.auto.step_size import StepSize
 
@@ -44,7 +45,7 @@ def along_path(metric: Metric, size: StepSize, schedule: Schedule) -> Metric:
     # A long path is applied many times over, and its noise would ruin the metric.
     fading = jnp.minimum(tuning.MEMORY * schedule.sweep / schedule.horizon, 1)
     rate *= schedule.by_noise(1, fading)
-    square = jnp.maximum(size.path_square, inner(path, path) / tuning.CLEAR_EFFECT)
+    square = jnp.maximum(size.path_square, inner(path, path) / shared.CLEAR_EFFECT)
     pull = rate * ratio(path, square)
     same_volume = (1 + inner(pull, path)) ** (-1 / n)
     return metric.sheared(pull, path).stretched(jnp.full_like(path, same_volume))

@@ -1,5 +1,6 @@
 """The default solver: calibrate, descend, compare and restart."""
 
+from jzo._solvers.search import tuning as shared
 from functools import partial
 from typing import Any
 
@@ -16,17 +17,17 @@ from jzo._sampling.sampler import Sampler, checked_sampler
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.auto import answer, generation, phases, tuning
 from jzo._solvers.auto.bfgs import first_bfgs
-from jzo._solvers.auto.calibration import first_calibration
-from jzo._solvers.auto.coordinates import coordinates_of
+from jzo._solvers.search.calibration import first_calibration
+from jzo._solvers.search.coordinates import coordinates_of
 from jzo._solvers.auto.evolution import first_evolution
-from jzo._solvers.auto.incumbent import first_incumbent
+from jzo._solvers.search.incumbent import first_incumbent
 from jzo._solvers.auto.metric import identity_metric
 from jzo._solvers.auto.noise import no_noise
 from jzo._solvers.auto.placing import factored, tabled
 from jzo._solvers.auto.probes import Iteration, Probes, Reading, read
 from jzo._solvers.auto.residual import no_residual
 from jzo._solvers.auto.state import CALIBRATE, AutoState, iterations_left
-from jzo._solvers.auto.sweep import Sweep
+from jzo._solvers.search.sweep import Sweep
 from jzo._solvers.interface import Solver, check_solver
 from jzo._solvers.state import Info, State
 
@@ -63,7 +64,7 @@ class Auto(Solver):
         size = min(batch, state.sampler.frame(n))
         calibration = first_calibration(state.layout, x, coordinates, left, size)
         centre, unswept = coordinates.encode(x), 0 * calibration.groups.sizes
-        is_dense = n <= tuning.LARGEST_DENSE
+        is_dense = n <= shared.LARGEST_DENSE
         return AutoState(
             **vars(state) | {"batch_size": jnp.int32(batch)},
             scale=calibration.guess * coordinates.derivative(x),

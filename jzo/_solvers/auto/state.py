@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jzo._solvers.auto.bfgs import Bfgs
-from jzo._solvers.auto.calibration import Calibration
+from jzo._solvers.search.calibration import Calibration
 from jzo._solvers.auto.evolution import Evolution
-from jzo._solvers.auto.incumbent import Incumbent
+from jzo._solvers.search.incumbent import Incumbent
 from jzo._solvers.auto.metric import Metric
 from jzo._solvers.auto.noise import Noise
 from jzo._solvers.auto.residual import Residual
-from jzo._solvers.auto.sweep import Sweep
+from jzo._solvers.search.sweep import Sweep
 from jzo._solvers.state import State
 
 CALIBRATE, BFGS, EVOLVE = range(3)

@@ -1,5 +1,6 @@
 """Cumulative step-size adaptation: σ grows while steps line up, and else shrinks."""
 
+from jzo._solvers.search import tuning as shared
 import jax.numpy as jnp
 from jax import Array
 
@@ -59,7 +60,7 @@ class StepSize(Node):
         held = jnp.where(schedule.annealing < 1, self.held, sigma)
         sigma = jnp.minimum(sigma, held)
 
-        chance = tuning.CLEAR_EFFECT * (2 / min(len(step), tuning.MOST_FREEDOM)) ** 0.5
+        chance = shared.CLEAR_EFFECT * (2 / min(len(step), tuning.MOST_FREEDOM)) ** 0.5
         is_earned = schedule.is_gaining & (~is_noisy | (straightness > 1 + chance))
         ceiling = jnp.where(is_earned, jnp.maximum(self.ceiling, sigma), self.ceiling)
         sigma = jnp.minimum(sigma, ceiling)

@@ -1,4 +1,4 @@
-"""Every tuning number of `auto`. None has the units of x or of F.
+"""The tuning numbers of `auto`. None has the units of x or of F.
 
 A sweep is as many pairs as there are variables. σ is the size of the probes in each
 variable, in widths.
@@ -6,7 +6,6 @@ variable, in widths.
 
 # The plan
 
-LARGEST_DENSE = 256  # variables, above which a metric costs more than it gains
 LEAST_LOW_RANK = 2**14  # variables, from which the probes may be of low rank,
 LOW_RANK_SAVING = 8  # if that stores this many times fewer numbers
 MOST_PAIRS = 16  # beyond this, more samples help more than more directions
@@ -14,30 +13,13 @@ WANTED_ITERS = 150  # a tighter budget gets smaller batches,
 FEWEST_PAIRS = 4  # down to this size,
 FEWEST_ITERS = 20  # unless that leaves fewer iterations than this
 
-# Coordinates
+# The set
 
-LOG_RATIO = 100  # positive bounds this far apart are searched by the logarithm
-LEAST_OPEN_LOG = 1e-12  # with no upper bound, a smaller lower one stands for 0
-MARGIN = 0.3  # the fold's parabolas are at most this many widths wide,
-MARGIN_PROBES = 30.0  # and at most this many times σ
-PENALTY = 0.3  # for leaving another kind of set, as a share of the probes' spread
+PENALTY = 0.3  # for leaving one that is no box, as a share of the probes' spread
 
-# Calibration
+# The start of a descent
 
-FIRST_WIDTH = 0.4  # the guess, as a share of a variable's size
-LOG_SIZE = 2.0  # the size of a logarithm
-TIGHT_RANGE = 30  # bounds within this many times a variable's size are a hint at it
-RANGE_SHARE = 1 / 3  # no width is more of its range than this
-SMALL_MATRIX = 16  # a matrix of more entries is a layer, whose weights share a width
-ROUNDS = 4  # of probes and corrections,
-CALIBRATION_SHARE = 0.15  # or as many as fit in this share of the budget
-CLEAR_EFFECT = 3.0  # standard deviations, beyond which an effect is not chance
-LARGEST_CORRECTION = 1e4  # of a width in one round
-BLIND_CORRECTION = 10.0  # where nothing was measured, or no round will check it
-GUESS_TRUST = 2.5  # under noise, a correction within this factor is ignored
-SAME_WIDTH = 16.0  # widths within a factor of the median become it: at most this,
-SAME_WIDTH_POWER = 0.45  # and at most n to this power
-JITTER = 0.01  # of the start of a descent, in widths
+JITTER = 0.01  # how far from the centre it is, in widths
 
 # Noise and the incumbent
 
@@ -45,10 +27,6 @@ NOISE_SHARE = 0.01  # F is noisy if a repeat differs by this share of the probes
 PROVEN_GAIN = 20.0  # a gain from before that stands if it is this times the difference
 GAP_CLIP = 8.0  # the most that one pair of twins may differ from the running gap
 GAP_TO_NOISE = 1.7  # the noise, as a multiple of the geometric mean of the gaps
-DUEL_FADING = 4.0  # the k-th duel has a weight of about this over k
-CONFIDENCE = 2.5  # standard errors by which a challenger must win,
-EARLY_DOUBT = 30.0  # plus this over the square of the duels, like Student's quantile
-CAUTION = 0.6  # the share of that margin which an unproven answer must have in hand
 LOSING_STREAK = 7  # lost duels in a row, after which the search retreats
 RETREAT = 0.5  # and multiplies σ by this
 

@@ -6,8 +6,8 @@ from jax import Array
 from jzo._core.pytree import Node, Numeric
 from jzo._sets.box import Box
 from jzo._sets.scaled_space import ScaledSpace
-from jzo._solvers.auto import tuning
-from jzo._solvers.auto.fold import Fold
+from jzo._solvers.search import tuning
+from jzo._solvers.search.fold import Fold
 
 
 class Coordinates(Node):

@@ -1,5 +1,6 @@
 """Finds a width for each variable, at which all change F about equally."""
 
+from jzo._solvers.search.groups import singly
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -7,11 +8,11 @@ from jax import Array
 from jzo._core.layout import Layout
 from jzo._core.linalg import ratio, safe_norm
 from jzo._core.pytree import Node
-from jzo._solvers.auto import tuning
-from jzo._solvers.auto.coordinates import Coordinates
-from jzo._solvers.auto.groups import Groups, grouped
-from jzo._solvers.auto.ranking import median
-from jzo._solvers.auto.sweep import Sweep
+from jzo._solvers.search import tuning
+from jzo._solvers.search.coordinates import Coordinates
+from jzo._solvers.search.groups import Groups, grouped
+from jzo._solvers.search.ranking import median
+from jzo._solvers.search.sweep import Sweep
 
 
 class Calibration(Node):
@@ -80,6 +81,22 @@ def first_calibration(
 ) -> Calibration:
     groups = grouped(layout, iterations, batch)
     return Calibration(groups, *_guessed(x, coordinates, groups), jnp.int32(0))
+
+
+def single_calibration(x: Array, coordinates: Coordinates, rounds: int) -> Calibration:
+    """With a width for each variable, whatever the budget."""
+    groups = singly(len(x), x.dtype, jnp.int32(rounds))
+    return Calibration(groups, *_guessed(x, coordinates, groups), jnp.int32(0))
+
+
+def odd_and_even(plus: Array, minus: Array) -> tuple[Array, Array]:
+    """The sizes of both parts of F, from its rises on the two sides of a centre."""
+    # Next to the edge of F's domain, one side has to do.
+    plus, minus = (
+        jnp.where(jnp.isinf(plus), -minus, plus),
+        jnp.where(jnp.isinf(minus), -plus, minus),
+    )
+    return abs(plus - minus) / 2, abs(plus + minus) / 2
 
 
 def _guessed(x: Array, coordinates: Coordinates, groups: Groups) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from jax import Array
 
 from jzo._core.linalg import faded_rms
 from jzo._core.pytree import Node, select
-from jzo._solvers.auto import tuning
+from jzo._solvers.search import tuning
 
 
 class Incumbent(Node):

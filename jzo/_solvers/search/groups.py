@@ -10,8 +10,8 @@ from jax import Array
 from jzo._core.layout import Layout
 from jzo._core.linalg import ratio
 from jzo._core.pytree import Node, select
-from jzo._solvers.auto import tuning
-from jzo._solvers.auto.ranking import median
+from jzo._solvers.search import tuning
+from jzo._solvers.search.ranking import median
 
 
 class Groups(Node):
@@ -51,6 +51,10 @@ class Groups(Node):
         return median(self.mean(values), self.sizes)
 
 
+def singly(n: int, dtype: np.dtype, rounds: Array) -> Groups:
+    return Groups(jnp.arange(n, dtype=np.int32), jnp.ones(n, dtype), rounds)
+
+
 def grouped(layout: Layout, iterations: Array, batch: int) -> Groups:
     """Each variable by itself, but by leaf for weight matrices or a tight budget."""
     n, dtype, leaves = layout.size, layout.dtype, layout.variables
@@ -70,5 +74,5 @@ def grouped(layout: Layout, iterations: Array, batch: int) -> Groups:
     is_matrix = np.array([len(leaf.shape) > 1 for leaf in leaves])
     if (is_matrix & (sizes > tuning.SMALL_MATRIX)).any():
         return by_leaf
-    singly = Groups(jnp.arange(n, dtype=np.int32), jnp.ones(n, dtype), rounds(n))
-    return select(singly.rounds > 0, singly, by_leaf)
+    each = singly(n, dtype, rounds(n))
+    return select(each.rounds > 0, each, by_leaf)

@@ -1,0 +1,1 @@
+"""What `auto` and `surrogate` share: coordinates, calibration and the incumbent."""
