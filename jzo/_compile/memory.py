@@ -32,7 +32,8 @@ def agreed_device_bytes() -> int:
 def _marked_bytes(variable: Any) -> int:
     aval = variable.aval
     size = math.prod(getattr(aval, "shape", ()))
-    return 0 if size % MARKED_BATCH else size * aval.dtype.itemsize
+    is_marked = isinstance(size, int) and size % MARKED_BATCH == 0  # not symbolic
+    return size * aval.dtype.itemsize if is_marked else 0
 
 
 def _peak(jaxpr: Any) -> int:

@@ -7,10 +7,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.shard_alike import shard_alike
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jzo._core.pytree import PyTree, is_key
+
+
+try:
+    from jax.experimental.shard_alike import shard_alike
+except ImportError:  # JAX 0.12 has none
+
+    def shard_alike(value: Array, like: Array) -> tuple[Array, Array]:  # type: ignore
+        """XLA gives the operands of an entrywise operation one sharding."""
+        always = (like == like) | (like != like)
+        return lax.select(always, value, jnp.zeros_like(value)), like
 
 
 def _is_placed(leaf: Any) -> bool:

@@ -16,6 +16,8 @@ from jzo._core.pytree import Numeric, static
 from jzo._sampling.directions import Directions, Flips, Span
 
 Shape = tuple[int, ...]
+# With this few rows or columns, factors save no time and make the probes too alike.
+_THIN = 3
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -61,9 +63,8 @@ def row_axes(shape: Shape, rank: int) -> int:
     """
 
     def numbers(axes: int) -> int:
-        if not axes:
-            return math.prod(shape)
-        return rank * (math.prod(shape[:axes]) + math.prod(shape[axes:]))
+        rows, columns = math.prod(shape[:axes]), math.prod(shape[axes:])
+        return rank * (rows + columns) if min(rows, columns) > _THIN else rows * columns
 
     return min([0, *range(len(shape) - 1, 0, -1)], key=numbers)
 

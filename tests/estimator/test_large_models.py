@@ -59,7 +59,8 @@ def test_a_sharded_step_matches_and_stays_sharded(axis_type, directions, chunk_s
         out = {"out_sharding": NamedSharding(mesh, P(None, "model"))}
     params = jax.device_put(PARAMS, shardings)
     step = stepper(loss_of(out), directions, chunk_size=chunk_size)
-    program = jax.jit(step).lower(params).compile()
+    with jax.set_mesh(mesh if chunk_size is None else None):
+        program = jax.jit(step).lower(params).compile()
     found = program(params)
     expected = jax.jit(stepper(loss_of({}), directions))(PARAMS)
     chex.assert_trees_all_close(jax.device_get(found), expected, atol=3e-3)

@@ -1,5 +1,6 @@
 """Low-rank probes give the values of dense ones, at the cost of a forward pass."""
 
+import equinox as eqx
 import math
 
 import chex
@@ -82,6 +83,25 @@ def test_a_use_that_cannot_stay_factored_is_right_and_is_named():
         ("b", "dot_general"),
         ("a", "reshape"),
     }
+
+
+def test_a_matrix_that_depends_on_the_probe_is_named():
+    def loss(p):
+        chosen = p["experts"][(X[0] @ p["w"])[:2].argmax()]
+        return score(X @ (p["w"] * p["gain"]) @ chosen)
+
+    params = {"w": normal(8, 8), "gain": normal(1), "experts": normal(2, 8, 8)}
+    np.testing.assert_allclose(*factored_and_dense(params, loss, 1), atol=1e-4)
+    assert {use.leaf for use in jzo.dense_uses(loss, params)} == {"w", "experts"}
+
+
+def test_complex_and_empty_inputs_and_untaken_branches():
+    def loss(w):
+        w = eqx.error_if(w, X[0, 0] > 9, "not taken")
+        h = jax.lax.platform_dependent(cpu=lambda: X @ w, default=lambda: 0 * X)
+        return score(abs(jnp.fft.fft(h) @ w)) + (X[:0] @ w).sum()
+
+    np.testing.assert_allclose(*factored_and_dense(normal(8, 8), loss, 1), atol=1e-4)
 
 
 def test_a_cast_to_half_precision_stays_factored():

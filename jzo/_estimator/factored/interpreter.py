@@ -1,5 +1,7 @@
 """Walks a function's jaxpr, and keeps its factored arguments factored where it can."""
 
+import functools
+from collections.abc import Iterable
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -72,13 +74,21 @@ class Interpreter:
 
     def __init__(self) -> None:
         self.dense_uses: list[DenseUse] = []
+        self._varying: dict[int, Any] = {}  # the arrays that depend on the probe
+
+    def _mark(self, values: Iterable) -> None:
+        self._varying |= {id(value): value for value in values}
+
+    def _varies(self, value: Any) -> bool:
+        return _is_factored(value) or id(value) in self._varying
 
     def call(self, function: Callable, *args: Any) -> Any:
-        """`function(*args)`, where some leaves of `args` are `Factored`."""
+        """`function(*args)`, where the first holds the probe, and some `Factored`."""
         bases = jax.tree.map(_base, args, is_leaf=_is_factored)
         closed, like = jax.make_jaxpr(lambda args: function(*args), return_shape=True)(
             bases
         )
+        self._mark(jax.tree.leaves(args[0]))
         results = self._run(closed, jax.tree.leaves(args, is_leaf=_is_factored))
         return with_leaves(like, map(dense, results))
 
@@ -91,7 +101,11 @@ class Interpreter:
             return atom.val if isinstance(atom, Literal) else values[atom]
 
         for equation in jaxpr.eqns:
-            results = self._step(jaxpr, equation, list(map(read, equation.invars)))
+            inputs = list(map(read, equation.invars))
+            with equation.ctx.manager:
+                results = self._step(jaxpr, equation, inputs)
+            if any(map(self._varies, inputs)):
+                self._mark(results)
             values |= zip(equation.outvars, results, strict=True)
         return list(map(read, jaxpr.outvars))
 
@@ -105,10 +119,17 @@ class Interpreter:
         if name in flows and not (name == "cond" and equation.effects):
             return flows[name](equation, operands)
         if name in RULES and (results := _by_rule(jaxpr, equation, operands)):
+            others = (one for one in operands if not _is_factored(one))
+            if any(map(self._varies, others)):  # then so does the base
+                self._note(equation, results)
             return results
         return _applied(jaxpr, equation, self._formed(equation, operands))
 
     def _formed(self, equation: Any, values: Sequence) -> list:
+        self._note(equation, values)
+        return list(map(dense, values))
+
+    def _note(self, equation: Any, values: Sequence) -> None:
         for value in filter(_is_factored, values):
             source = source_info_util.summarize(equation.source_info)
             use = DenseUse(
@@ -116,7 +137,10 @@ class Interpreter:
             )
             if use not in self.dense_uses:
                 self.dense_uses.append(use)
-        return list(map(dense, values))
+
+    def _mark_inputs(self, outer: Sequence, inner: Sequence) -> None:
+        pairs = zip(outer, inner, strict=True)
+        self._mark(value for source, value in pairs if self._varies(source))
 
     def _scan(self, equation: Any, operands: list) -> list:
         """JAX has already turned a carry that never changes into a constant."""
@@ -132,6 +156,7 @@ class Interpreter:
 
         def step(carry: list, layer: list) -> tuple[list, list]:
             inputs = [*constants, *carry, *map(_settled, layer)]
+            self._mark_inputs(operands, inputs)
             results = self._formed(equation, self._run(params["jaxpr"], inputs))
             return results[:carried], results[carried:]
 
@@ -153,18 +178,33 @@ class Interpreter:
 
         def step(carry: list) -> list:
             inputs = [*operands[first:second], *carry]
+            self._mark_inputs(operands[first:], inputs)
             return self._formed(equation, self._run(params["body_jaxpr"], inputs))
 
         return lax.while_loop(goes_on, step, self._formed(equation, operands[second:]))
 
     def _cond(self, equation: Any, operands: list) -> list:
-        """Runs every branch. `vmap` would too, but would first copy each matrix."""
-        index, *inputs = operands
-        results = [
-            self._formed(equation, self._run(branch, inputs))
-            for branch in equation.params["branches"]
-        ]
-        return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
+        """Under `vmap`, a `cond` would copy each matrix. A loop of one turn does not."""
+        (index, *inputs), params = operands, equation.params
+
+        def branch(jaxpr: Any) -> Callable[[], list]:
+            return lambda: self._formed(equation, self._run(jaxpr, inputs))
+
+        branches = list(map(branch, params["branches"]))
+        if platforms := params.get("branches_platforms"):
+            pairs = zip(platforms, branches, strict=True)
+            named = {name: run for names, run in pairs for name in names or ["default"]}
+            return lax.platform_dependent(**named)
+
+        def instead(results: list, number: int) -> list:
+            return lax.while_loop(
+                lambda carry: carry[0],
+                lambda _: (False, branches[number]()),
+                (index == number, results),
+            )[1]
+
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(branches[0]))
+        return functools.reduce(instead, range(len(branches)), zeros)
 
 
 def _by_rule(jaxpr: Any, equation: Any, operands: list) -> list | None:

@@ -23,6 +23,13 @@ def _unchanged(result: Array, w: Factored, **_: Any) -> Factored:
     return w.replace(base=result)
 
 
+def _resharded(result: Array, w: Factored, **_: Any) -> Factored:
+    """The factors stay whole, but the result may be on another mesh."""
+    whole = jax.NamedSharding(jax.typeof(result).sharding.mesh, jax.P())
+    left, right, gain = jax.sharding.reshard((w.left, w.right, w.gain), whole)
+    return w.replace(base=result, left=left, right=right, gain=gain)
+
+
 def _cast(result: Array, w: Factored, **_: Any) -> Factored | None:
     """A cast to under 16 bits is a quantiser, whose steps the probes must feel."""
     is_wide = jnp.issubdtype(result.dtype, jnp.floating) and result.dtype.itemsize > 1
@@ -213,7 +220,10 @@ def _product(
     result: Array, a: Any, b: Any, *, dimension_numbers: Any, **_: Any
 ) -> Array | None:
     """x(W + abᵀ) = xW + (x·a)bᵀ, for any axes and on either side."""
-    if isinstance(a, Factored) == isinstance(b, Factored):
+    if result.size == 0:
+        return result
+    is_partial = jax.typeof(result).sharding.spec.unreduced
+    if isinstance(a, Factored) == isinstance(b, Factored) or is_partial:
         return None
     # All arrays get the same axes: the rank, those of the result, and the summed ones.
     summed_axes, batch_axes = dimension_numbers
@@ -239,6 +249,9 @@ def _product(
     outer, inner = sorted(factors, key=summed_size)
     if summed_size(outer) > 1:
         return None
+    if result.dtype.itemsize > 4:  # complex, or float64
+        wide = np.promote_types(inner.dtype, result.dtype)
+        inner, outer, gain = (one.astype(wide) for one in (inner, outer, gain))
     projected = _contracted(x.astype(inner.dtype), inner, len(summed), result)
     return corrected(result, gain * projected, outer.squeeze(summed))
 
@@ -295,6 +308,7 @@ RULES: dict[str, Rule] = {
     "mul": _multiplied,
     "neg": _negated,
     "reshape": _reshaped,
+    "reshard": _resharded,
     "rev": _reversed,
     "slice": _sliced,
     "split": _split,
@@ -302,6 +316,6 @@ RULES: dict[str, Rule] = {
     "transpose": _transposed,
     "unstack": _unstacked,
     **dict.fromkeys(
-        ("copy", "name", "reshard", "sharding_constraint", "stop_gradient"), _unchanged
+        ("copy", "name", "pvary", "sharding_constraint", "stop_gradient"), _unchanged
     ),
 }

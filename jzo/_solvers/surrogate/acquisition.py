@@ -46,7 +46,7 @@ def chosen(
     covariance = process.prior(points, points) - dot(explained, explained.T)
     noise = process.variances[3] + process.variances[4]
 
-    def choose(carry: tuple, _: None) -> tuple[tuple, Array]:
+    def choose(carry: tuple, optimism: Array) -> tuple[tuple, Array]:
         covariance, is_taken = carry
         bound = mean - optimism * jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 0))
         bound += risk * (jnp.median(mean) - bound.min())
@@ -56,4 +56,4 @@ def chosen(
         is_same = (points == points[row][None]).all(1)
         return (covariance, is_taken | is_same), row
 
-    return lax.scan(choose, (covariance, jnp.zeros(len(mean), bool)), length=count)[1]
+    return lax.scan(choose, (covariance, jnp.zeros(len(mean), bool)), optimism)[1]

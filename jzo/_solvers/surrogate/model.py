@@ -28,6 +28,7 @@ class Region(Node):
     def reshaped(self, spread: Array, rate: Array) -> "Region":
         """Drifts towards a covariance of z."""
         values, axes = jnp.linalg.eigh(spread)
+        values = values * jnp.maximum(1, tuning.SHRINK / values.mean())
         roots = jnp.sqrt(1 + rate * (jnp.clip(values, 0, 10) - 1))
         roots, axes = roots.astype(self.steps.dtype), axes.astype(self.steps.dtype)
         steps = dot(dot(axes * roots[None], axes.T), self.steps)
@@ -61,7 +62,7 @@ class Model(NamedTuple):
 def model_of(
     window: Archive, region: Region, kernel: Kernel, is_noisy: Array
 ) -> tuple[Model, Kernel]:
-    warp, targets, is_usable = warped(window.values, window.is_filled)
+    warp, targets, is_usable = warped(window.values, window.is_filled, is_noisy)
     z = dot(window.points - region.centre[None], region.whitening).astype(float)
     radius = quantile(norm(z), window.is_filled & z.any(1), 0.5)
     radius = jnp.where(radius > 0, radius, 1)

@@ -41,16 +41,16 @@ def squared_distances(a: Array, b: Array) -> Array:
 
 def _scaled_distances(a: Array, b: Array) -> Array:
     squares = inner(a, a)[:, None] + inner(b, b)[None, :] - 2 * dot(a, b.T)
-    return jnp.sqrt(5 * jnp.maximum(squares, 0))
+    return jnp.maximum(squares, 0)
 
 
 def _matern(s: Array) -> Array:
-    return (1 + s + s * s / 3) * jnp.exp(-s)
+    return (1 + s / tuning.ALPHA) ** -tuning.ALPHA
 
 
 def _matern_slope(s: Array) -> Array:
     """Its gradient, as a multiple of the difference of the points."""
-    return -5 / 3 * (1 + s) * jnp.exp(-s)
+    return -2 * (1 + s / tuning.ALPHA) ** -(tuning.ALPHA + 1)
 
 
 def _quadratic(products: Array) -> Array:
@@ -103,12 +103,12 @@ class Process(Node):
         metric = dot(self.stretch, self.stretch)
         gaps = point[None] - self.z
         pulls = dot(gaps, metric)
-        s = jnp.sqrt(5 * jnp.maximum(inner(gaps, pulls), 0))
+        s = jnp.maximum(inner(gaps, pulls), 0)
         slopes = smooth * _matern_slope(s)
         trends = 2 * quadratic * (tuning.TREND + dot(self.z, point))
         jacobian = slopes[:, None] * pulls + trends[:, None] * self.z
         jacobian = jnp.where(self.is_usable[:, None], jacobian, 0)
-        bends = self.weights * smooth * 25 / 3 * jnp.exp(-s)
+        bends = self.weights * smooth * 4 * (1 + 1 / tuning.ALPHA) * (1 + s / tuning.ALPHA) ** -(tuning.ALPHA + 2)
         hessian = (
             inner(self.weights, slopes) * metric
             + dot(pulls.T, bends[:, None] * pulls)
@@ -116,7 +116,7 @@ class Process(Node):
         )
         identity, explained = jnp.eye(len(point), dtype=s.dtype), dot(self.root, jacobian)
         own = (tuning.TREND + inner(point, point)) * identity + jnp.outer(point, point)
-        own = 5 / 3 * smooth * metric + 2 * quadratic * own
+        own = 2 * smooth * metric + 2 * quadratic * own
         return dot(self.weights, jacobian), hessian, own - dot(explained.T, explained)
 
 

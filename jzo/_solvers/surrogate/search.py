@@ -122,6 +122,10 @@ def _modelled(chart: _Chart, old: Search, draws: Array) -> Search:
     process = model.process
     row, spread = best_row(model, is_noisy)
     best = process.z[row]
+    if tuning.MOVE:
+        two = jnp.stack([best, 0 * best])
+        sc = process.mean(two) + tuning.CAUTION * jnp.sqrt(process.variance(two))
+        best = jnp.where(is_noisy & (sc[1] < sc[0]), two[1], best)
     gradient, hessian, doubt = process.expansion(best)
     step = 1 / model.radius
 
@@ -136,10 +140,11 @@ def _modelled(chart: _Chart, old: Search, draws: Array) -> Search:
     has_failed = window.is_filled & ~process.is_usable
     risk = acquisition.failure_chance(z, process.z, window.is_filled, has_failed)
     optimism = jnp.where(is_noisy, tuning.NOISY_OPTIMISM, tuning.OPTIMISM)
+    optimism = jnp.tile(optimism * jnp.stack([jnp.where(is_noisy, tuning.NOISY_GREED, tuning.GREED), 1]), batch)
     pairs = chart.point(model.placed(z[acquisition.chosen(process, z, risk, optimism, 2 * batch)]))
     pairs = pairs.reshape(batch, 2, n).swapaxes(0, 1)
 
-    hold = min(max(n // 2, 1), tuning.MOST_PAIRS_A_SAMPLE)
+    hold = min(max(int(n * tuning.HOLDS), 1), tuning.MOST_PAIRS_A_SAMPLE)
     counts = old.age * batch + jnp.arange(batch, dtype=np.int32)
     is_check = ~is_noisy & (old.age >= old.next_check) & (counts[0] % hold == 0)
     pairs = pairs.at[1, 0].set(jnp.where(is_check, old.incumbent.point, pairs[1, 0]))
@@ -165,7 +170,7 @@ def _modelled(chart: _Chart, old: Search, draws: Array) -> Search:
     answer, value = select(is_noisy & is_sound, (chart.point(average), model.warp.value(level)), (old.answer, old.value))
 
     rate = jnp.minimum(jnp.where(is_noisy, tuning.NOISY_DRIFT, tuning.DRIFT) * 2 * batch / n, 0.5)
-    moved = region.replace(centre=window.points[row]).reshaped(spread, rate)
+    moved = region.replace(centre=jnp.where(is_noisy, model.placed(lowest[None])[0], window.points[row])).reshaped(spread, rate)
     region = select(process.is_usable.any() & jnp.isfinite(moved.whitening.sum() + moved.steps.sum()), moved, region)
     least = window.values.min(where=window.is_filled, initial=jnp.inf)
     is_latest = window.is_filled & (window.order > window.order.max() - 2 * batch)
