@@ -3,6 +3,8 @@
 import importlib
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Collection
 from types import ModuleType
 from typing import Any
@@ -39,6 +41,14 @@ def real(
     return number
 
 
+def seconds(name: str, value: Any) -> float | None:
+    """A limit on the time that passes on the host. Infinity is no limit."""
+    if is_traced(value):
+        raise TypeError(f"{name} is read on the host, so it cannot be traced.")
+    number = math.inf if value is None else real(name, value, infinity_ok=True)
+    return None if math.isinf(number) else number
+
+
 def share(name: str, value: Any) -> float:
     if not 0 < real(name, value, zero_ok=True) < 1:
         raise ValueError(f"{name} must lie between 0 and 1, but got {value}.")
@@ -68,6 +78,14 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
         listed = ", ".join(map(repr, options))
         raise ValueError(f"{name} must be one of {listed}, but got {value!r}.")
     return value
+
+
+def warn(message: str) -> None:
+    """A warning that points at the user's line, however deep in jzo it arises."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jzo."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def optional_import(module: str, extra: str, feature: str) -> ModuleType:

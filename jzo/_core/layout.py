@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jzo._core.labels import Labels, is_series, series_values
 from jzo._core.placement import beside
 from jzo._core.pytree import (
     Numeric,
@@ -19,6 +20,7 @@ from jzo._core.pytree import (
     dotted,
     is_array,
     is_number,
+    is_traced,
     lists_to_arrays,
 )
 
@@ -29,6 +31,7 @@ class Variable(NamedTuple):
     start: int
     shape: tuple[int, ...]
     dtype: np.dtype
+    labels: Labels | None = None  # if it is a pandas Series
 
     @property
     def stop(self) -> int:
@@ -81,7 +84,7 @@ class Layout:
         """The variables in their own shapes but in one type, and the fixed arrays."""
         pairs = list(zip(self.leaves, self.structure.flatten_up_to(tree), strict=True))
         parts = [
-            xp.asarray(value, self.dtype)
+            xp.asarray(_unlabelled(value), self.dtype)
             for leaf, value in pairs
             if isinstance(leaf, Variable)
         ]
@@ -123,17 +126,33 @@ class Layout:
         return self.structure.unflatten(map(rebuild, self.leaves))
 
     def unflatten(self, flat: Numeric, fixed: tuple, *, widen: bool = False) -> PyTree:
+        """A Series gets its index back, unless it is traced."""
         with jax.transfer_guard("allow"):  # outside jit, a slice sends its bounds
-            return self.assembled(self.split(flat), fixed, widen=widen)
+            tree = self.assembled(self.split(flat), fixed, widen=widen)
+            return self._labelled(tree) if self._has_labels else tree
 
     def unflatten_rows(self, rows: np.ndarray, fixed: tuple) -> list[PyTree]:
         """A widened tree for each row, with the slicing done once for all."""
-        stacked = self.structure.flatten_up_to(self.unflatten(rows, fixed, widen=True))
+        stacked = self.assembled(self.split(rows), fixed, widen=True)
+        values = self.structure.flatten_up_to(stacked)
         columns = [
             list(value) if isinstance(leaf, Variable) else [value] * len(rows)
-            for leaf, value in zip(self.leaves, stacked, strict=True)
+            for leaf, value in zip(self.leaves, values, strict=True)
         ]
-        return list(map(self.structure.unflatten, zip(*columns, strict=True)))
+        trees = map(self.structure.unflatten, zip(*columns, strict=True))
+        return list(map(self._labelled, trees) if self._has_labels else trees)
+
+    @functools.cached_property
+    def _has_labels(self) -> bool:
+        return any(variable.labels for variable in self.variables)
+
+    def _labelled(self, tree: PyTree) -> PyTree:
+        def labelled(leaf: Variable | Opaque | None, value: Any) -> Any:
+            labels = leaf.labels if isinstance(leaf, Variable) else None
+            return value if labels is None or is_traced(value) else labels.on(value)
+
+        values = self.structure.flatten_up_to(tree)
+        return self.structure.unflatten(map(labelled, self.leaves, values))
 
     def integers(self, fixed: tuple) -> list[str]:
         """The dotted paths of the leaves that hold integers."""
@@ -157,6 +176,8 @@ class Layout:
         ):
             if isinstance(leaf, Variable):
                 value = default if value is None else value
+                if leaf.labels is not None:
+                    value = leaf.labels.aligned(name, value, default)
                 if value is None:
                     raise ValueError(f"{name} needs a value for every variable of x0.")
                 try:
@@ -203,9 +224,14 @@ def per_leaf(name: str, tree: PyTree, structure: Any) -> Iterator[Any]:
 _is_subtype = functools.cache(jnp.issubdtype)
 
 
+def _unlabelled(leaf: Any) -> Any:
+    return series_values(leaf) if is_series(leaf) else leaf
+
+
 def _has_type(leaf: Any, kind: Any) -> bool:
     if is_number(leaf):
         return jnp.issubdtype(type(leaf), kind)
+    leaf = _unlabelled(leaf)
     return is_array(leaf) and _is_subtype(leaf.dtype, kind)
 
 
@@ -229,7 +255,9 @@ def layout_of(tree: PyTree, frozen: Any = None) -> Layout:
         if _has_type(value, jnp.complexfloating) or isinstance(value, complex):
             raise TypeError("x0 is complex. Pass its real and imaginary parts instead.")
         if _has_type(value, jnp.floating) and not held:
-            leaves.append(Variable(size, np.shape(value), jnp.result_type(value)))
+            labels = Labels(value) if is_series(value) else None
+            dtype = jnp.result_type(_unlabelled(value))
+            leaves.append(Variable(size, np.shape(value), dtype, labels))
             size += np.size(value)
         else:
             leaves.append(None if is_array(value) else Opaque(value))
@@ -241,18 +269,29 @@ def layout_of(tree: PyTree, frozen: Any = None) -> Layout:
     return Layout(structure, tuple(leaves))
 
 
-def read_start(x0: PyTree, frozen: Any = None) -> tuple[Layout, Numeric, tuple]:
+class Start(NamedTuple):
+    """A start that has been read."""
+
+    layout: Layout
+    point: Numeric
+    fixed: tuple
+
+
+def _as_float(leaf: Any) -> Any:
+    if not _has_type(leaf, jnp.integer):
+        return leaf
+    if is_series(leaf):
+        return leaf.astype(float)
+    return array_module(leaf).asarray(leaf, float)
+
+
+def read_start(x0: PyTree, frozen: Any = None) -> Start:
     """The layout, flat vector and fixed arrays of a start as users write it."""
+    if isinstance(x0, Start):
+        return x0
     x0 = x0 if is_array(x0) else lists_to_arrays(x0)
     if not any(_has_type(leaf, jnp.inexact) for leaf in jax.tree.leaves(x0)):
-        x0 = jax.tree.map(
-            lambda leaf: (
-                array_module(leaf).asarray(leaf, float)
-                if _has_type(leaf, jnp.integer)
-                else leaf
-            ),
-            x0,
-        )
+        x0 = jax.tree.map(_as_float, x0)
     layout = layout_of(x0, frozen)
     xp = array_module(x0)
     with np.errstate(over="ignore"):
@@ -262,4 +301,4 @@ def read_start(x0: PyTree, frozen: Any = None) -> tuple[Layout, Numeric, tuple]:
             f"x0 contains NaN, infinity or a number too large for {layout.dtype}. "
             f"Start from a finite point."
         )
-    return layout, beside(x0, flat) if xp is np else flat, fixed
+    return Start(layout, beside(x0, flat) if xp is np else flat, fixed)

@@ -4,7 +4,7 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """Why a run ended. The first four are successes.
+    """Why a run ended. The first five are successes.
 
     Examples:
         >>> import jzo
@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     MAX_ITERS = 2
     CONVERGED = 3
     STOPPED = 4
+    MAX_TIME = 5
     UNFINISHED = 10
     BUDGET_TOO_SMALL = 11
     DIVERGED = 12
@@ -31,6 +32,7 @@ MESSAGES = {
     Status.MAX_ITERS: "Reached max_iters.",
     Status.CONVERGED: "Converged: the estimated residual and its error are below tol.",
     Status.STOPPED: "Stopped by the callback.",
+    Status.MAX_TIME: "Reached max_time: no further iteration fits in the time.",
     Status.UNFINISHED: (
         "The run is unfinished. fun is the last iteration's mean, not a fresh "
         "estimate. Pass this result as resume= to go on."

@@ -6,7 +6,7 @@ import jax
 from jax import Array
 
 from jzo._compile.readings import forget, reading_of
-from jzo._core.budget import read_limit
+from jzo._core.budget import Budget, read_limit
 from jzo._core.front_end import front_end
 from jzo._core.layout import Layout
 from jzo._core.pytree import Node, Numeric, PyTree
@@ -21,6 +21,7 @@ from jzo._objective.problem import (
 )
 from jzo._sampling.sampler import Sampler
 from jzo._sets.scaled_space import ScaledSpace
+from jzo._solvers.held import warn_of_held_integers
 from jzo._solvers.iteration import compiled_update
 from jzo._solvers.settings import with_staged_schedules
 from jzo._solvers.startup import begin
@@ -53,7 +54,9 @@ class Solver(Node):
         _check_problem(problem)
         limits = read_limit("max_evals", max_evals), read_limit("max_iters", max_iters)
         forget(self, problem)
-        return begin(with_staged_schedules(self), problem, x0, key, *limits)[1]
+        state = begin(with_staged_schedules(self), problem, x0, key, *limits)[1]
+        warn_of_held_integers(problem, state.layout, state.point, state.fixed)
+        return state
 
     @front_end
     def update(self, problem: Problem, state: Any) -> tuple[Any, Info]:
@@ -83,6 +86,10 @@ class Solver(Node):
     def step(self, oracle: Oracle, space: ScaledSpace, state: Any) -> tuple[Any, Info]:
         """The rule itself. It calls `oracle` a fixed number of times."""
         raise NotImplementedError
+
+    def replanned(self, state: Any, budget: Budget) -> Any:
+        """The state under another budget. This is called on the host."""
+        return state.replace(budget=budget)
 
     def cost(self, state: Any) -> Array:
         """The evaluations that the next iteration will use."""

@@ -1,10 +1,12 @@
 """VRG-ZO: Algorithm 1 of Marrinan, Shanbhag and Yousefian (arXiv:2401.08665)."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jzo._compile.cache import compiled
 from jzo._core import checks
-from jzo._core.budget import UNLIMITED
+from jzo._core.budget import UNLIMITED, Budget
 from jzo._core.linalg import ratio
 from jzo._core.pytree import Node, static
 from jzo._estimator.oracle import Oracle
@@ -35,10 +37,18 @@ class Vrg(ScheduledSolver):
     def start(self, space: ScaledSpace, state: State) -> VrgState:
         if self.output == "last":
             return VrgState(**self.common_fields(state), window=None)
-        length = self.batch_size.planned_iters(state.budget, self.evals_per_pair)
-        state = state.replace(budget=state.budget.replace(max_iters=length))
+        state = state.replace(budget=self._with_length(state.budget))
         window = Window(state.point, jnp.zeros((), state.point.dtype))
         return VrgState(**self.common_fields(state), window=window)
+
+    def _with_length(self, budget: Budget) -> Budget:
+        length = self.batch_size.planned_iters(budget, self.evals_per_pair)
+        return budget.replace(max_iters=length)
+
+    def replanned(self, state: VrgState, budget: Budget) -> VrgState:
+        if self.output != "last":
+            budget = jax.device_get(compiled(Vrg._with_length)(self, budget))
+        return state.replace(budget=budget)
 
     def step(
         self, oracle: Oracle, space: ScaledSpace, state: VrgState

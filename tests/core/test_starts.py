@@ -41,7 +41,7 @@ def test_only_floats_that_are_not_frozen_move(solver):
     def fun(x):
         return q(x["w"]) + x["f"](x["held"]).sum() + x["n"] + x["ids"][0]
 
-    result = solve(x0, solver, fun, frozen={"held": True})
+    result = solve(x0, solver, fun, frozen={"held": True, "n": True, "ids": True})
     x = result.x
     np.testing.assert_allclose(x["w"], 0.3, atol=5e-3)
     assert (x["n"], x["none"], x["f"]) == (7, None, jnp.tanh)
@@ -168,6 +168,27 @@ def test_keep_feasible_on_the_compiled_path(solver):
     result = solve([2, 2], solver, fun, constraint=jzo.box(0, 2), keep_feasible=True)
     assert result.num_dropped == 0
     np.testing.assert_allclose(result.x, 0.3, atol=1e-3)
+
+
+def test_an_integer_that_is_held_still_is_pointed_out():
+    x0, problem = (
+        {"rate": 0.03, "batch": 8, "on": True},
+        jzo.Problem(lambda x: x["rate"]),
+    )
+    for start in [
+        lambda: solve(x0, fun=lambda x: q(x["rate"])),
+        lambda: VRG.init(problem, x0, 0),
+        lambda: jzo.AskTell(x0, key=0, solver=VRG, max_evals=100),
+    ]:
+        with pytest.warns(
+            UserWarning, match="still: `batch`\\. .*integer=.*frozen="
+        ) as seen:
+            start()
+        assert [warning.filename for warning in seen] == [__file__]
+    # Warnings are errors here, so these give none.
+    VRG.init(jzo.Problem(q, frozen=lambda x: {"batch": True}), x0, 0)
+    VRG.init(problem, {"model": jax.tree_util.Partial(jnp.sum, jnp.ones(2), 0)}, 0)
+    jzo.as_optax(VRG, key=0).init(x0)
 
 
 @pytest.mark.parametrize("count", [50, np.array([50])])
