@@ -15,15 +15,16 @@ from jzo._core.pytree import Numeric, PyTree
 from jzo._core.status import Status
 from jzo._objective.blackbox import blackbox
 from jzo._objective.problem import Problem
+from jzo._objective.replies import as_value
 from jzo._run.checkpoint import migration
 from jzo._run.checkpoint.saves import FORMAT_VERSION
 from jzo._run.checkpoint.store import Store
 from jzo._run.host.dialogue import Dialogue, on_host
-from jzo._run.host.engine import as_value
 from jzo._run.preparation import prepare
 from jzo._run.result import Result
 from jzo._run.verdict import reopened
 from jzo._solvers.auto import solver_or_default
+from jzo._solvers.held import warn_of_held_integers
 from jzo._solvers.interface import Solver
 
 # Another AskTell holds the folder only while it loads or saves, so wait that long.
@@ -96,6 +97,7 @@ class AskTell:
         config, run = on_host(prepare)(
             problem, solver, unplaced(x0), key, max_evals, max_iters, tol
         )
+        warn_of_held_integers(problem, run.state.layout, run.start, run.state.fixed)
         self._store = None
         if checkpoint is None:
             self._dialogue = Dialogue(config, run)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jzo._api.minimize import open_engine
 from jzo._core import checks
 from jzo._core.budget import make_budget
 from jzo._core.layout import Layout
@@ -15,6 +14,7 @@ from jzo._core.linalg import inner, norm
 from jzo._core.pytree import Numeric, PyTree, is_traced, static
 from jzo._estimator.oracle import Oracle
 from jzo._objective.problem import Problem
+from jzo._run.engines import open_engine
 from jzo._sampling import counter
 from jzo._sampling.sampler import Sampler
 from jzo._sets.scaled_space import ScaledSpace

@@ -2,28 +2,29 @@
 
 import contextlib
 import os
+import time
 from collections.abc import Callable
 from typing import Any
 
 from jax import Array
 from jax.sharding import Mesh
 
+from jzo._compile.staged import is_under_jit
 from jzo._core import checks
 from jzo._core.front_end import front_end
-from jzo._core.placement import outside_any_mesh, unplaced
 from jzo._core.pytree import Numeric, PyTree, is_traced
-from jzo._objective.problem import Problem, blackbox_of, staged, without_geometry
-from jzo._run import verdict
+from jzo._objective.problem import Problem
+from jzo._run import findings, verdict
 from jzo._run.checkpoint import snapshot
 from jzo._run.checkpoint.store import Store
+from jzo._run.clock import NO_CLOCK_UNDER_JIT, Clock
 from jzo._run.driver import Driver, Report
-from jzo._run.host.dialogue import on_host
-from jzo._run.host.engine import HostEngine
-from jzo._run.loop import CompiledEngine
-from jzo._run.preparation import prepare, read_budget
+from jzo._run.engines import open_engine
+from jzo._run.preparation import read_budget
 from jzo._run.records import Run
 from jzo._run.result import Result
 from jzo._solvers.auto import solver_or_default
+from jzo._solvers.held import warn_of_held_integers
 from jzo._solvers.interface import Solver
 
 
@@ -36,10 +37,12 @@ def minimize(
     sample: Callable[[Array], PyTree] | None = None,
     data: PyTree = None,
     args: tuple = (),
+    has_aux: bool = False,
     constraint: Any = None,
     solver: Solver | None = None,
     max_evals: float | None = None,
     max_iters: float | None = None,
+    max_time: float | None = None,
     keep_feasible: bool | None = None,
     scale: PyTree = None,
     frozen: Any = None,
@@ -55,7 +58,8 @@ def minimize(
     """Minimises f(x) = E[F(x, ξ)] over a closed convex set, from values of F alone.
 
     It compiles itself, and also works under `jit` and `vmap` if the host-side
-    options (a black box, `callback`, `progress`, `checkpoint`, `resume`) are off.
+    options (a black box, `max_time`, `callback`, `progress`, `checkpoint`, `resume`)
+    are off.
 
     Args:
         fun: `fun(x, *args)` if deterministic, `fun(x, xi, *args)` if random, told
@@ -65,10 +69,14 @@ def minimize(
         sample: `sample(key) -> xi`. Without it or `data`, `xi` is a random key.
         data: arrays with one leading axis. `xi` is one row, drawn uniformly.
         args: further arguments of `fun`. Arrays and numbers are traced.
+        has_aux: `fun` returns `(value, outputs)`, with a pytree of numbers, bools and
+            arrays, whose means are `result.aux`. A black box is called once more.
         constraint: a set such as `jzo.box(0, 1)`, or a projection `x -> x`.
         solver: `jzo.auto()` by default.
         max_evals: a hard limit on the calls of `fun`, the final value included.
-        max_iters: a hard limit on the iterations. One of the two is required.
+        max_iters: a hard limit on the iterations.
+        max_time: the seconds that this call may take, compiling included. The solver
+            plans by its measured pace. One of the three limits is required.
         keep_feasible: project each probe, so that `fun` is never called outside the
             set. It is on for `auto` and off for the other solvers, which then smooth
             F∘Π, whose slope across a boundary is halved.
@@ -99,7 +107,17 @@ def minimize(
         >>> result = jzo.minimize(loss, [0, 0], key=0, constraint=box, max_evals=5000)
         >>> print(result.x.round(2), result.success)
         [1. 2.] True
+
+        With other outputs, and a limit on the time:
+
+        >>> def both(x):
+        ...     return (x - 2) ** 2, {"double": 2 * x}
+        >>> limits = {"max_evals": 500, "max_time": 600}
+        >>> result = jzo.minimize(both, 0.0, key=0, has_aux=True, **limits)
+        >>> print(result.aux["double"].round(2))
+        4.0
     """
+    started = time.monotonic()
     problem = Problem(
         fun,
         sample=sample,
@@ -109,6 +127,7 @@ def minimize(
         keep_feasible=keep_feasible,
         scale=scale,
         frozen=frozen,
+        has_aux=has_aux,
     )
     solver = solver_or_default(solver)
     if callback is not None and not callable(callback):
@@ -119,69 +138,55 @@ def minimize(
             raise ValueError("checkpoint_every needs a folder: pass checkpoint= too.")
     callback_every = checks.count("callback_every", callback_every)
 
+    max_time = checks.seconds("max_time", max_time)
+    limits = read_budget(max_evals, max_iters, max_time)
+    if resume is not None and not isinstance(resume, Result):
+        raise TypeError(f"resume must be a jzo.Result, but got {resume!r}.")
+    if max_time is not None and (
+        is_under_jit() or is_traced((problem, solver, x0, key, tol))
+    ):
+        raise ValueError(NO_CLOCK_UNDER_JIT)
+
     with contextlib.ExitStack() as stack:
-        engine, run = stack.enter_context(
-            open_engine(problem, solver, x0, key, max_evals, max_iters, tol, mesh)
-        )
-        if resume is not None:
-            run = _resumed(resume, solver, run)
         store = None
         if checkpoint is not None:
-            store = Store(checkpoint, solver.identity(), engine.is_shared)
-            if not is_traced(run):
+            is_shared = isinstance(mesh, Mesh) and mesh.is_multi_process
+            store = Store(checkpoint, solver.identity(), is_shared)
+
+        def recall() -> findings.Findings | None:
+            if store is not None:  # before fun is called
                 stack.enter_context(store.locked())
-                run = store.load(engine.config, run)[0]
+            return findings.recalled(store, resume)
+
+        arguments = problem, solver, x0, key, *limits, tol, mesh, max_time, recall
+        engine, run = stack.enter_context(open_engine(*arguments))
+        warn_of_held_integers(problem, run.state.layout, run.start, run.state.fixed)
+        if resume is not None:
+            run = _resumed(resume, solver, run)
+        if store is not None and not is_traced(run):
+            run = store.load(engine.config, run)[0]
+            findings.keep(store, engine.config)
         is_fresh = resume is None and store is None
         if not is_fresh and not is_traced(run):
             run = verdict.reopened(engine.config, run)
-        limits = read_budget(max_evals, max_iters)
+        clock = None if max_time is None else Clock(engine, max_time, started)
         hooks = callback, callback_every, bool(progress), store, checkpoint_every
-        return Driver(engine, run, limits, *hooks, is_fresh).finish()
-
-
-@contextlib.contextmanager
-def open_engine(
-    problem: Problem,
-    solver: Solver,
-    x0: PyTree,
-    key: Any,
-    max_evals: Any,
-    max_iters: Any,
-    tol: Any = None,
-    mesh: Mesh | None = None,
-) -> Any:
-    """Yields the engine that suits the objective, and the start of the run."""
-    arguments = problem, solver, x0, key, max_evals, max_iters, tol
-    blackbox = blackbox_of(problem)
-    if blackbox is None:
-        with contextlib.nullcontext() if mesh is None else outside_any_mesh():
-            config, run = prepare(*arguments)
-            problem = without_geometry(problem)
-            problem = staged(problem, run.state.layout, run.state.fixed)
-        yield CompiledEngine(config, problem, mesh), run
-        return
-    if mesh is not None:
-        raise ValueError(
-            "mesh splits a JAX objective. For a black box, pass workers= or executor= "
-            "to jzo.blackbox."
-        )
-    config, run = on_host(prepare)(problem, solver, unplaced(x0), *arguments[3:])
-    if is_traced((config, run)):
-        raise TypeError(
-            "A black box runs in Python, so it cannot be used under jit or vmap. Call "
-            "minimize directly."
-        )
-    with blackbox.evaluator() as evaluate:
-        yield HostEngine(config, problem, evaluate), run
+        return Driver(engine, run, limits, *hooks, is_fresh, clock).finish()
 
 
 def _resumed(result: Result, solver: Solver, fresh: Run) -> Run:
-    if not isinstance(result, Result):
-        raise TypeError(f"resume must be a jzo.Result, but got {result!r}.")
     if is_traced((result, fresh)):
         raise ValueError(
             "resume cannot be used under jit or vmap. Call minimize directly, or go on "
             "from result.state with solver.update."
+        )
+    lacks_outputs = result.aux is None and fresh.assessment.outputs_at_answer
+    if lacks_outputs and result.num_iters == 0:  # its very first call failed
+        return fresh
+    if lacks_outputs:
+        raise ValueError(
+            "The result to resume is from a run without has_aux. Leave has_aux out, or "
+            "start a new run from result.x."
         )
     saved = snapshot.take(result._solver, result._run)
     return snapshot.restore(saved, solver.identity(), fresh, "The result to resume")

@@ -5,7 +5,6 @@
 A pair with a value that is not finite is dropped, and N counts the rest.
 """
 
-from jzo._estimator.queries import LASTING, LastingQuery
 from typing import Any
 
 import jax
@@ -16,7 +15,14 @@ from jax import Array, lax
 from jzo._core.linalg import promoted, ratio
 from jzo._core.placement import sharded_like
 from jzo._core.pytree import Node, Numeric, PyTree
-from jzo._estimator.queries import GivenQuery, MirroredQuery, Query, RandomQuery
+from jzo._estimator.queries import (
+    LASTING,
+    GivenQuery,
+    LastingQuery,
+    MirroredQuery,
+    Query,
+    RandomQuery,
+)
 from jzo._sampling.directions import Directions
 from jzo._sampling.low_rank import Factors
 from jzo._sampling.sampler import Sampler
@@ -65,8 +71,21 @@ class Oracle:
     def values(
         self, query: Query, first: Numeric, drawn: Directions | None
     ) -> tuple[Array, Array]:
-        """F at both sides of each pair of the chunk at `first`."""
+        """F at both sides of each pair of the chunk at `first`.
+
+        With `has_aux`, each side has a row [value, *outputs] for each pair.
+        """
         raise NotImplementedError
+
+    def reduced(self, rows: Array) -> Array:
+        """The number that a rule minimises, for each evaluation of one side."""
+        return rows if rows.ndim == 1 else rows[:, 0]
+
+    def _sides(
+        self, query: Query, first: Numeric, drawn: Directions | None
+    ) -> tuple[Array, Array]:
+        plus, minus = self.values(query, first, drawn)
+        return self.reduced(plus), self.reduced(minus)
 
     def _directions(self, query: RandomQuery, first: Numeric) -> Directions:
         if not self.sampler.is_single_chunk or self.sampler.is_redrawn:
@@ -103,7 +122,7 @@ class Oracle:
 
         def sums(first: Numeric, total: tuple) -> tuple[Array, Array]:
             drawn = self._directions(query, first)
-            plus, minus = self.values(query, first, drawn)
+            plus, minus = self._sides(query, first, drawn)
             wanted = first + jnp.arange(sampler.chunk, dtype=np.int32) < size
             kept = wanted & jnp.isfinite(plus) & jnp.isfinite(minus)
             factor = jnp.asarray(float(sampler.n) / (2 * smoothing), dtype)
@@ -176,7 +195,7 @@ class Oracle:
         zero = jnp.zeros(size, float)
 
         def placed(first: Numeric, total: tuple) -> tuple[Array, ...]:
-            sides = self.values(query, first, None)
+            sides = self._sides(query, first, None)
             if query.sampler.is_single_chunk:
                 return sides
             rows = first + jnp.arange(chunk, dtype=np.int32)

@@ -1,21 +1,13 @@
 """Any Python function as an objective, called here, in workers or by an executor."""
 
 import concurrent.futures
-import contextlib
 import dataclasses
-import functools
-import logging
-import math
-from collections.abc import Callable, Iterator
+import os
+import pathlib
+from collections.abc import Callable
 from typing import Any
 
 from jzo._core import checks
-from jzo._objective.workers import Workers
-
-# Takes the argument tuples of several calls, and a list to add their results to in
-# order. After an exception, the length of that list tells which call raised it.
-Evaluator = Callable[[list[tuple], list], None]
-FAILED = math.nan
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,62 +17,12 @@ class Blackbox:
     executor: concurrent.futures.Executor | None
     vectorized: bool
     on_error: str
+    timeout: float | None = None
+    log: pathlib.Path | None = None
+    seeded: bool | None = None
 
     def __call__(self, *args: Any) -> Any:
         return self.fn(*args)
-
-    @contextlib.contextmanager
-    def evaluator(self) -> Iterator[Evaluator]:
-        """Workers live as long as this context. A user's executor is left open."""
-        attempt = _Tolerant() if self.on_error == "drop" else _strict
-        if self.executor is not None:
-            yield functools.partial(_submitted, self.executor, self.fn, attempt)
-        elif self.workers > 1:
-            with contextlib.closing(Workers(self.workers)) as pool:
-                yield functools.partial(_submitted, pool, self.fn, attempt)
-        else:
-            yield functools.partial(_in_turn, self.fn, attempt)
-
-
-def _strict(function: Callable, *args: Any) -> Any:
-    return function(*args)
-
-
-class _Tolerant:
-    """Turns an exception into NaN, and logs the first so that it is not a mystery."""
-
-    has_logged = False
-
-    def __call__(self, function: Callable, *args: Any) -> Any:
-        try:
-            return function(*args)
-        except Exception:
-            if not self.has_logged:
-                self.has_logged = True
-                message = "The black box failed. This and later failures are dropped."
-                logging.getLogger("jzo").warning(message, exc_info=True)
-            return FAILED
-
-
-def _in_turn(
-    fn: Callable, attempt: Callable, calls: list[tuple], results: list
-) -> None:
-    for call in calls:
-        results.append(attempt(fn, *call))
-
-
-def _submitted(
-    executor: Any, fn: Callable, attempt: Callable, calls: list[tuple], results: list
-) -> None:
-    futures = []
-    try:
-        for call in calls:
-            futures.append(executor.submit(fn, *call))
-        for future in futures:
-            results.append(attempt(future.result))
-    finally:
-        for future in futures:
-            future.cancel()
 
 
 def blackbox(
@@ -90,6 +32,9 @@ def blackbox(
     executor: concurrent.futures.Executor | None = None,
     vectorized: bool = False,
     on_error: str = "raise",
+    timeout: float | None = None,
+    log: str | os.PathLike | None = None,
+    seeded: bool | None = None,
 ) -> Blackbox:
     """Makes any Python function an objective for `jzo.minimize`.
 
@@ -102,13 +47,19 @@ def blackbox(
             evaluations of one sample, and different for each other sample. Draw all
             randomness from it. With `sample` or `data`, fn gets `xi` in its place.
         workers: the number of processes to call `fn` in. They are started afresh,
-            not forked, and `fn` may be a lambda or a notebook's function.
+            not forked, and `fn` may be a lambda or a notebook's function. Each gets
+            `fn` and `args` once, and a share of the cores for its BLAS threads.
         executor: a `concurrent.futures.Executor` to submit the calls to instead.
         vectorized: `fn` takes many points at once, stacked on a leading axis, with
             an array of seeds, and returns one value for each. With `workers`, each
             gets a share of the points.
         on_error: "raise" passes on an exception or a worker's death, with the run so
             far as the exception's `.result`. "drop" counts it as a dropped pair.
+        timeout: the seconds after which a call is ended, and fails with a
+            `TimeoutError`. `fn` then runs in a worker process, even with `workers=1`.
+        log: a file that gets a line of JSON for each call as it ends. A rerun takes
+            the calls that it finds there, and does not make them again.
+        seeded: whether `fn` takes a seed. By default its signature tells.
 
     Examples:
         >>> import numpy as np, jzo
@@ -130,4 +81,18 @@ def blackbox(
     if executor is not None and workers > 1:
         raise ValueError("Pass workers or executor, not both: an executor has its own.")
     checks.choice("on_error", on_error, ("raise", "drop"))
-    return Blackbox(fn, workers, executor, bool(vectorized), on_error)
+    timeout = checks.seconds("timeout", timeout)
+    if timeout is not None and executor is not None:
+        raise ValueError(
+            "timeout cannot be used with executor, as an executor cannot end a call "
+            "that has begun. Pass workers= in its place, or have fn limit itself, as "
+            "subprocess.run(..., timeout=) does."
+        )
+    if not isinstance(log, str | os.PathLike | None):
+        raise TypeError(f"log must be the path of a file, but got {log!r}.")
+    if not isinstance(seeded, bool | None):
+        raise TypeError(f"seeded must be True, False or None, but got {seeded!r}.")
+    path = None if log is None else pathlib.Path(log).expanduser().absolute()
+    return Blackbox(
+        fn, workers, executor, bool(vectorized), on_error, timeout, path, seeded
+    )

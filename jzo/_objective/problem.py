@@ -28,14 +28,15 @@ from jzo._core.pytree import (
     shield,
 )
 from jzo._objective.blackbox import Blackbox
-from jzo._objective.signature import takes_sample
+from jzo._objective.replies import check_unchanged, traced_row
+from jzo._objective.signature import takes_sample, takes_seed
 from jzo._sampling import counter
 from jzo._sampling.reuse import with_fresh_keys
 from jzo._sets.base import as_set, flat_values, with_staged_projections
 from jzo._sets.scaled_space import ScaledSpace
 
 _TRACED = "_fun", "_sample", "_data", "_args", "_constraint", "_scale"
-_STATIC = "_frozen", "_keep_feasible", "_is_random"
+_STATIC = "_frozen", "_keep_feasible", "_is_random", "_has_aux", "_outputs"
 
 
 @jax.tree_util.register_pytree_node_class
@@ -59,6 +60,10 @@ class Problem:
         ([1.0, 1.0], 128)
     """
 
+    # Defaults, as a pickle of release 0.1 lacks them.
+    _has_aux: bool = False
+    _outputs: Layout | None = None
+
     @front_end
     def __init__(
         self,
@@ -71,6 +76,7 @@ class Problem:
         keep_feasible: bool | None = None,
         scale: PyTree = None,
         frozen: Any = None,
+        has_aux: bool = False,
     ) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be a function, but got {fun!r}.")
@@ -86,11 +92,14 @@ class Problem:
             )
         args = args if isinstance(args, tuple) else (args,)
         on_host = isinstance(fun, Blackbox)
-        self._is_random = takes_sample(
-            fun.fn if isinstance(fun, Blackbox) else fun,
-            len(args),
-            required=sample is not None or data is not None,
-        )
+        required = sample is not None or data is not None
+        if isinstance(fun, Blackbox):
+            self._is_random = takes_seed(
+                fun.fn, len(args), fun.seeded, required=required
+            )
+        else:
+            self._is_random = takes_sample(fun, len(args), required=required)
+        self._has_aux, self._outputs = bool(has_aux), None
         self._fun: Any = Opaque(fun) if on_host else user_function(fun)
         self._args = Opaque(args) if on_host else shield(args)
         self._sample: Any = None if sample is None else user_function(sample)
@@ -147,6 +156,62 @@ def blackbox_of(problem: Problem) -> Blackbox | None:
     return fun if isinstance(fun, Blackbox) else None
 
 
+def args_of(problem: Problem) -> tuple:
+    return reveal(problem._args)
+
+
+def is_random(problem: Problem) -> bool:
+    """Whether fun takes a ξ or a seed."""
+    return problem._is_random
+
+
+def has_aux(problem: Problem) -> bool:
+    return problem._has_aux
+
+
+def outputs_of(problem: Problem) -> Layout | None:
+    """The layout of fun's outputs, once `with_outputs` has given it."""
+    return problem._outputs
+
+
+def with_outputs(problem: Problem, outputs: Layout | None) -> Problem:
+    problem = copy.copy(problem)
+    problem._outputs = outputs
+    return problem
+
+
+def traced_outputs(problem: Problem, layout: Layout, fixed: tuple) -> Layout:
+    """The layout of the outputs of a JAX objective that is not yet staged."""
+    problem = with_auto_axes(problem)
+
+    def once(point: Array, key: Array) -> Opaque:
+        xi = draw_samples(problem, key, 0, jnp.zeros(1, np.int32))
+        xi = jax.tree.map(lambda leaf: leaf[0], xi)
+        x = layout.assembled(layout.split(point), fixed, widen=True)
+        # As in a staged call, the numbers in args are traced.
+        args = reveal(jax.tree.map(jnp.asarray, problem._args))
+        reply = _reply(problem._is_random, problem._fun, x, xi, args)
+        return Opaque(traced_row(reply, has_aux=True)[1])
+
+    point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    return jax.eval_shape(once, point, jax.ShapeDtypeStruct((4,), np.uint32)).value
+
+
+def sample_source(problem: Problem) -> tuple[Problem | None, PyTree]:
+    """A problem that only draws, or None without `sample` and `data`. And the data.
+
+    With data, what it draws is the numbers of rows.
+    """
+    if problem._sample is None and problem._data is None:
+        return None, None
+    source = with_staged_sample(without_geometry(problem))
+    source._fun = source._args = None
+    if problem._data is not None:
+        size = len(jax.tree.leaves(problem._data)[0])
+        source._data = np.arange(size, dtype=np.int32)
+    return source, problem._data
+
+
 def require_traceable(fun: Any, feature: str) -> None:
     if isinstance(fun, Blackbox):
         raise TypeError(
@@ -197,7 +262,7 @@ def staged(problem: Problem, layout: Layout, fixed: tuple) -> Problem:
     fun: Any = problem._fun
     parts = [jax.ShapeDtypeStruct(one.shape, layout.dtype) for one in layout.variables]
     problem._fun = fun.staged(
-        functools.partial(_value_at_parts, layout, problem._is_random),
+        _valuation(problem, layout),
         parts,
         tuple(map(jax.typeof, fixed)),
         _sample_type(problem),
@@ -271,16 +336,26 @@ def sample_size(problem: Problem) -> int:
 def evaluate(
     problem: Problem, layout: Layout, parts: Iterable[Array], fixed: tuple, xi: PyTree
 ) -> Array:
-    """F(x, ξ) as a scalar of at least float32, for x given leaf by leaf."""
+    """F(x, ξ) as a scalar of at least float32, for x given leaf by leaf.
+
+    With `has_aux` it is the row [value, *flattened outputs].
+    """
     if not isinstance(problem._fun, UserFunction):
         return with_fresh_keys(problem._fun, list(parts), fixed, xi)
-    value = functools.partial(_value_at_parts, layout, problem._is_random, problem._fun)
+    value = functools.partial(_valuation(problem, layout), problem._fun)
     return with_fresh_keys(value, parts, fixed, xi, *reveal(problem._args))
+
+
+def _valuation(problem: Problem, layout: Layout) -> Callable[..., Array]:
+    traits = problem._is_random, problem._has_aux, problem._outputs
+    return functools.partial(_value_at_parts, layout, *traits)
 
 
 def _value_at_parts(
     layout: Layout,
     is_random: bool,
+    has_aux: bool,
+    outputs: Layout | None,
     fun: Callable,
     parts: Iterable[Array],
     fixed: tuple,
@@ -288,8 +363,15 @@ def _value_at_parts(
     *args: Any,
 ) -> Array:
     x = layout.assembled(parts, fixed, widen=True)
+    row, found = traced_row(_reply(is_random, fun, x, xi, args), has_aux)
+    if found is not None:
+        check_unchanged(found, outputs)
+    return row
+
+
+def _reply(is_random: bool, fun: Callable, x: PyTree, xi: PyTree, args: tuple) -> Any:
     try:
-        value = fun(x, xi, *args) if is_random else fun(x, *args)
+        return fun(x, xi, *args) if is_random else fun(x, *args)
     except UNTRACEABLE as error:
         raise TypeError(
             "fun cannot be traced by JAX: it calls NumPy on, or branches on, x or a "
@@ -307,26 +389,3 @@ def _value_at_parts(
             f"minimize, which gives it an int. If it should get a value of yours "
             f"there, pass that with args=(...,)."
         ) from error
-    check_value(value)
-    dtype = jnp.result_type(value)
-    wide = dtype if jnp.issubdtype(dtype, jnp.floating) else jnp.result_type(float)
-    return jnp.asarray(value, wide if wide.itemsize > 4 else np.float32).reshape(())
-
-
-def check_value(value: Any) -> None:
-    if is_array(value):
-        is_real = any(
-            jnp.issubdtype(value.dtype, kind)
-            for kind in (jnp.floating, jnp.integer, jnp.bool_)
-        )
-        if is_real and value.size == 1:
-            return
-        got = f"a {value.dtype} array of shape {value.shape}"
-    elif isinstance(value, int | float):
-        return
-    else:
-        got = "None" if value is None else f"a {type(value).__name__}"
-    raise TypeError(
-        f"fun must return one real number, but returned {got}. Return the loss alone, "
-        f"reduced with sum or mean if need be."
-    )

@@ -2,12 +2,16 @@
 
 import inspect
 import types
-import warnings
 import weakref
 from collections.abc import Callable
 
+from jzo._core import checks
+
 _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
 _RANDOM_NAMES = "seed", "key", "rng", "rng_key", "xi"
+# A parameter with one of these in its name is meant to get a seed.
+_SEED_WORDS = "seed", "key", "rng", "rand", "sample", "noise", "scenario", "replica"
+_SEED_NAMES = "xi", "ξ", "omega", "_"
 # Reading a signature would be a fair part of the cost of a repeated call.
 _VERDICTS: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
@@ -30,6 +34,46 @@ def takes_sample(fun: Callable, num_args: int, *, required: bool = False) -> boo
     if (num_args, required) not in verdicts:
         verdicts[num_args, required] = _judged(fun, num_args, required)
     return verdicts[num_args, required]
+
+
+def takes_seed(
+    fn: Callable, num_args: int, seeded: bool | None, *, required: bool
+) -> bool:
+    """`takes_sample` for a black box, which would compute with a stray seed."""
+    if seeded is False and required:
+        raise ValueError(
+            "sample and data give fn a second argument, but it has seeded=False. Leave "
+            "one of them out."
+        )
+    if seeded is not None and not required:
+        _check_declared(fn, num_args, seeded)
+        return seeded
+    is_random = takes_sample(fn, num_args, required=required)
+    if is_random and not required:
+        name = parameter_names(fn)[1]
+        is_named = any(word in name.lower() for word in _SEED_WORDS)
+        if not is_named and name not in _SEED_NAMES:
+            checks.warn(
+                f"The black box's parameter `{name}` will get a random seed. If it "
+                f"should get a value of yours, pass that with args=(...,). If it is "
+                f"the seed, name it `seed`, or pass seeded=True to jzo.blackbox."
+            )
+    return is_random
+
+
+def _check_declared(fn: Callable, num_args: int, seeded: bool) -> None:
+    try:
+        signature = inspect.signature(fn)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*range(1 + seeded + num_args))
+    except TypeError as error:
+        raise TypeError(
+            f"With seeded={seeded} and {num_args} values in args, the black box must "
+            f"be callable as fn(x{', seed' * seeded}, *args), but has the signature "
+            f"{signature}. Pass further values with args=(...,)."
+        ) from error
 
 
 def _judged(fun: Callable, num_args: int, required: bool) -> bool:
@@ -78,8 +122,7 @@ def _check_names(names: list[str], num_args: int, is_random: bool, form: str) ->
             f"`{names[seeds[0]]}`. Put the random parameter second: {form}."
         )
     if not is_random and seeds and seeds[-1] > num_args:
-        warnings.warn(
+        checks.warn(
             f"fun's parameter `{names[seeds[-1]]}` has a default, so it gets no seed "
-            f"or key. If fun is random, write it with no default: {form}.",
-            stacklevel=7,
+            f"or key. If fun is random, write it with no default: {form}."
         )

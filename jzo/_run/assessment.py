@@ -8,7 +8,7 @@ from jzo._core.pytree import Numeric
 from jzo._estimator.traced import Objective
 from jzo._objective.problem import Problem, draw_samples
 from jzo._run import verdict
-from jzo._run.records import Assessment, Run, RunConfig, blank_assessment
+from jzo._run.records import Assessment, Run, RunConfig, blank_assessment, row_shape
 
 
 def assess(config: RunConfig, problem: Problem, run: Run) -> Assessment:
@@ -28,10 +28,11 @@ def assess(config: RunConfig, problem: Problem, run: Run) -> Assessment:
             x = jnp.where(side == 0, point, start)
             return values.at[side].set(objective.at_point(x, xi, chunk).astype(dtype))
 
-        values = lax.fori_loop(0, sides, fill, jnp.full((2, chunk), np.nan, dtype))
+        unknown = jnp.full((2, chunk, *row_shape(config.outputs)), np.nan, dtype)
+        values = lax.fori_loop(0, sides, fill, unknown)
         return total.including(values, sides)
 
-    blank = blank_assessment(point, start, state.num_iters, dtype)
+    blank = blank_assessment(point, start, state.num_iters, dtype, config.outputs)
     return lax.fori_loop(0, count // chunk, add, blank)
 
 

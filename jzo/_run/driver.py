@@ -14,6 +14,7 @@ from jzo._core.budget import UNLIMITED, make_budget
 from jzo._core.pytree import PyTree, is_array, is_traced
 from jzo._core.status import Status
 from jzo._run.checkpoint.store import Store
+from jzo._run.clock import NO_CLOCK_UNDER_JIT, Clock
 from jzo._run.records import Run
 from jzo._run.result import Result
 from jzo._solvers.interface import Solver
@@ -67,7 +68,7 @@ def _progress_bar(
                 by_evals = evals / (max_evals or np.inf) >= iters / (
                     max_iters or np.inf
                 )
-                by_evals &= max_evals is not None
+                by_evals &= max_evals is not None or max_iters is None
                 total, unit = (max_evals, "eval") if by_evals else (max_iters, "iter")
                 initial = evals if by_evals else iters
                 bar = tqdm(total=total, initial=initial, unit=unit, unit_scale=True)
@@ -78,6 +79,13 @@ def _progress_bar(
             bar.update((evals if bar.unit == "eval" else iters) - bar.n)
 
         yield show
+
+
+def attach(error: BaseException, result: Result) -> None:
+    object.__setattr__(error, "result", result)
+    error.add_note(
+        "jzo: the run so far is this exception's .result; pass it as resume=."
+    )
 
 
 @dataclasses.dataclass
@@ -93,6 +101,7 @@ class Driver:
     store: Store | None = None
     checkpoint_every: int | None = None
     is_fresh: bool = False  # saves waiting for a device to report that its counts are 0
+    clock: Clock | None = None
 
     def finish(self) -> Result:
         """Runs to the end. An exception leaves with the run so far as `.result`."""
@@ -112,12 +121,18 @@ class Driver:
             cause, is_assessed = self._iterate(show)
         if is_traced(self.run.latest.value):
             return self._finish_traced()
+        if self.clock is not None:
+            self.clock.release()
         result = self.engine.result(self.run, cause, assess=not is_assessed)
+        if self.clock is not None:
+            result = self.clock.remarked(result)
         self.run = result._run
         self._save()
         return result
 
     def _finish_traced(self) -> Result:
+        if self.clock is not None:
+            raise ValueError(NO_CLOCK_UNDER_JIT)
         if self.callback or self.progress or self.store:
             raise ValueError(
                 "callback, progress and checkpoint act on the host, so they cannot be "
@@ -136,6 +151,8 @@ class Driver:
         self.has_work = iters > 0 or self.engine.calls_python
         span, live, saved_at = 1, True, time.monotonic()
         while live:
+            if self.clock is not None:
+                self.run = self.clock.replanned(self.run, evals)
             due = [(iters // period + 1) * period for period in periods if period]
             pause = make_budget(evals + span, min(due, default=None))
             started = time.monotonic()
@@ -153,11 +170,15 @@ class Driver:
                 self._save()
                 saved_at = time.monotonic()
             speed = (evals - before) / max(now - started, 1e-6)
-            span = int(min(speed * _SEGMENT_SECONDS + 1, UNLIMITED))
+            seconds = _SEGMENT_SECONDS
+            if self.clock is not None:
+                # A run that has used up its plan may still have time for more.
+                live, seconds = True, min(seconds, self.clock.left / 2)
+            span = int(min(speed * seconds + 1, UNLIMITED))
             span, stop = self._agreed(span, self._wants_stop(iters))
             if stop:
                 return Status.STOPPED, False
-        return None, assessed_at == iters
+        return Status.MAX_TIME if self.clock else None, assessed_at == iters
 
     def _is_save_due(self, iters: int, seconds: float) -> bool:
         if self.checkpoint_every:
@@ -185,11 +206,8 @@ class Driver:
             self.store.save(self.run)
 
     def _rescue(self, error: BaseException) -> None:
-        note = "jzo: the run so far is this exception's .result; pass it as resume=."
         try:
-            result: PyTree = self.engine.result(self.run, Status.UNFINISHED)
-            object.__setattr__(error, "result", result)
-            error.add_note(note)
+            attach(error, self.engine.result(self.run, Status.UNFINISHED))
             self._save()
         except Exception as secondary:  # the first error is the one to report
             if str(secondary) != str(error):

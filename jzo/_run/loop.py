@@ -141,6 +141,7 @@ class CompiledEngine:
     """Runs a JAX objective, which must have been staged."""
 
     calls_python = False
+    evaluator = None
 
     def __init__(
         self, config: RunConfig, problem: Problem, mesh: Mesh | None = None
@@ -167,6 +168,16 @@ class CompiledEngine:
             ),
             tree,
         )
+
+    def reconfigure(self, config: RunConfig) -> None:
+        self.config = self.placed(config)
+
+    def rehearse(self, run: Run) -> None:
+        """Compiles the end of the run, unless the first segment has seen to that."""
+        if self.mesh is not None:
+            arguments = self.config, self.problem, run, verdict.code(None)
+            with compiling(assessed_verdict, *arguments):
+                pass
 
     def advance(self, run: Run, pause: Budget) -> tuple[Run, Any]:
         run = run if self.mesh is None else self.placed(run)

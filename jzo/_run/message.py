@@ -19,6 +19,8 @@ class Remark(enum.IntFlag):
     JITTER = enum.auto()
     ABOVE_REPORT = enum.auto()
     MANY_DROPPED = enum.auto()
+    OUT_OF_TIME = enum.auto()
+    SLOW_START = enum.auto()
 
 
 _FLAT = (
@@ -26,7 +28,14 @@ _FLAT = (
     "so large that rounding may hide its changes. If they are lost in float32, use "
     "float64. Or subtract the large constant from fun, or raise smoothing or scale."
 )
+_NO_TIME = (
+    "max_time is too short for one iteration and the final value, so x is the start. "
+    "Raise max_time, or lower batch_size."
+)
 _REMARKS = {
+    Remark.SLOW_START: (
+        "Most of that time went into compiling and the first iteration. Raise max_time."
+    ),
     Remark.UNMOVED: (
         "x is still the start. Unless that is a minimum, fun is flat at this "
         "smoothing, or its changes are below the precision of {dtype}: raise smoothing "
@@ -64,7 +73,8 @@ def held_leaves(layout: Layout, fixed: tuple) -> list[str]:
         return is_numeric and not isinstance(leaf.value, np.ndarray | np.generic)
 
     named = zip(layout.names, layout.leaves, strict=True)
-    return layout.integers(fixed) + [name for name, leaf in named if is_foreign(leaf)]
+    foreign = [name for name, leaf in named if is_foreign(leaf)]
+    return list(dict.fromkeys(layout.integers(fixed) + foreign))
 
 
 def describe(
@@ -73,6 +83,8 @@ def describe(
     code, flags = Status(int(status)), Remark(int(remarks))
     is_flat = code == Status.PRECISION_LOST and Remark.FLAT in flags
     parts = [_FLAT if is_flat else MESSAGES[code]]
+    if code == Status.BUDGET_TOO_SMALL and Remark.OUT_OF_TIME in flags:
+        parts = [_NO_TIME]
     parts += [text for remark, text in _REMARKS.items() if remark in flags]
     text = " ".join(parts).format(needed=needed, dropped=dropped, dtype=dtype)
     if not held:

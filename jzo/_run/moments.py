@@ -10,7 +10,7 @@ from jzo._core.pytree import Node, Numeric, array_module
 
 
 class Moments(Node):
-    """Of the finite values so far."""
+    """Of the finite values so far: of one quantity, or of each of a vector."""
 
     count: Numeric
     mean: Numeric
@@ -29,15 +29,17 @@ class Moments(Node):
         return jnp.maximum(count, 1).astype(self.mean.dtype)
 
     def including(self, values: Numeric) -> "Moments":
+        """`values` has the samples on its first axis."""
         xp = array_module(self, values)
         values = values.astype(self.mean.dtype)
         finite = xp.isfinite(values)
-        count = self.count + finite.sum(dtype=np.int32)
+        count = self.count + finite.sum(0, dtype=np.int32)
         # Deviations are taken from a value that was seen, which keeps them small.
-        pivot = xp.where(self.count > 0, self.mean, values[finite.argmax()])
-        shifted = xp.where(finite, values, pivot) - pivot
-        change = shifted.sum() / xp.maximum(count, 1).astype(values.dtype)
-        squares = self.squares + (shifted * (shifted - change)).sum()
+        seen = xp.take_along_axis(values, finite.argmax(0, keepdims=True), 0)[0]
+        pivot = xp.where(self.count > 0, self.mean, seen)
+        shifted = xp.where(finite, values, pivot[None]) - pivot[None]
+        change = shifted.sum(0) / xp.maximum(count, 1).astype(values.dtype)
+        squares = self.squares + (shifted * (shifted - change[None])).sum(0)
         return Moments(
             count,
             xp.where(count > 0, pivot + change, self.mean),
@@ -45,6 +47,6 @@ class Moments(Node):
         )
 
 
-def no_moments(dtype: Any) -> Moments:
-    zero = np.zeros((), dtype)
-    return Moments(np.int32(0), zero, zero)
+def no_moments(dtype: Any, shape: tuple[int, ...] = ()) -> Moments:
+    zero = np.zeros(shape, dtype)
+    return Moments(np.zeros(shape, np.int32), zero, zero)

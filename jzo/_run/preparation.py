@@ -15,24 +15,33 @@ from jzo._core.budget import (
 from jzo._core.linalg import power_of_two_below
 from jzo._core.pytree import Numeric, PyTree, array_module, is_traced
 from jzo._core.status import Status
-from jzo._objective.problem import Problem, blackbox_of
+from jzo._objective.problem import Problem, blackbox_of, is_random, outputs_of
 from jzo._run.history import empty_history
-from jzo._run.records import FinalSamples, Run, RunConfig, StopState, blank_assessment
+from jzo._run.records import (
+    FinalSamples,
+    Run,
+    RunConfig,
+    StopState,
+    Survey,
+    blank_assessment,
+)
 from jzo._solvers.interface import Solver
 from jzo._solvers.settings import with_staged_schedules
 from jzo._solvers.startup import begin
 from jzo._solvers.state import Info
 
 
-def read_budget(max_evals: Any, max_iters: Any) -> tuple[int | None, int | None]:
+def read_budget(
+    max_evals: Any, max_iters: Any, max_time: float | None = None
+) -> tuple[int | None, int | None]:
     evals, iters = (
         read_limit("max_evals", max_evals),
         read_limit("max_iters", max_iters),
     )
-    if evals is None and iters is None:
+    if evals is None and iters is None and max_time is None:
         raise ValueError(
             "The run needs a finite budget. Pass max_evals, max_iters or both, for "
-            "example max_evals=10_000."
+            "example max_evals=10_000. minimize also takes max_time, in seconds."
         )
     return None if evals is None else checks.count("max_evals", evals), iters
 
@@ -42,6 +51,16 @@ def least_reserve(solver: Solver) -> int:
     return 2 if solver.keeps_start else 1
 
 
+def less_reserve(total: int, solver: Solver, is_noisy: bool) -> int:
+    """The part of `total` evaluations that the iterations may use."""
+    return max(total - max(total // 100 if is_noisy else 0, least_reserve(solver)), 0)
+
+
+def fewest_final(total: int) -> Numeric:
+    """The evaluations that judge a run of this size, however early it stops."""
+    return np.int32(min(max(total // 100, 1), 32))
+
+
 def _final_samples(
     evals: int, limited: bool, widest: int, is_seeded: bool
 ) -> FinalSamples:
@@ -49,7 +68,7 @@ def _final_samples(
     reserve = max(evals // 100, 1)
     chunk = min(1 if reserve < 32 else 8 if reserve < 1024 else 64, widest)
     most = reserve if limited else UNLIMITED // 100
-    return FinalSamples(np.int32(min(reserve, 32)), np.int32(most), chunk, is_seeded)
+    return FinalSamples(fewest_final(evals), np.int32(most), chunk, is_seeded)
 
 
 def prepare(
@@ -60,33 +79,53 @@ def prepare(
     max_evals: Any,
     max_iters: Any,
     tol: Any = None,
+    max_time: float | None = None,
+    survey: Survey | None = None,
 ) -> tuple[RunConfig, Run]:
-    """Checks the budget, sets aside the final samples and starts the solver."""
-    evals, iters = read_budget(max_evals, max_iters)
+    """Checks the budget, sets aside the final samples and starts the solver.
+
+    The config has the user's limits. The solver plans by what fits in `max_time` too.
+    """
+    evals, iters = read_budget(max_evals, max_iters, max_time)
     solver = with_staged_schedules(solver)
     tol = None if tol is None else checks.real("tol", tol)
     # A black box without a seed may still be noisy.
-    is_noisy = problem._is_random or blackbox_of(problem) is not None
-
-    def less_reserve(total: int) -> int:
-        reserve = max(total // 100 if is_noisy else 0, least_reserve(solver))
-        return max(total - reserve, 0)
+    on_host = blackbox_of(problem) is not None
+    is_noisy = is_random(problem) or on_host
 
     limited = evals is not None and evals <= UNLIMITED
-    usable = less_reserve(evals) if evals is not None and limited else None
-    if not limited and iters is None:
+    if not limited and iters is None and max_time is None:
         refuse_uncountable(evals or 0)
+    allowed = evals if evals is not None and limited else UNLIMITED
+    allowed = max(allowed - (0 if survey is None else int(survey.num_evals)), 0)
+    planned = allowed if limited else None
+    if max_time is not None and survey is not None and survey.seconds > 0:
+        planned = int(min(max_time / float(survey.seconds), allowed))
+    usable = None if planned is None else less_reserve(planned, solver, is_noisy)
     space, state, is_empty, expected = begin(solver, problem, x0, key, usable, iters)
-    refuse_uncountable(0 if limited else expected / 0.99)
+    if not limited and max_time is None:
+        refuse_uncountable(expected / 0.99)
 
     widest = state.sampler.chunk_size or max(2**20 // state.layout.size, 1)
-    total = evals if evals is not None and limited else int(expected)
+    if on_host and max_time is not None:  # the run may get far less than it plans for
+        widest = 1
+    total = allowed if limited else int(min(expected, UNLIMITED))
     final = _final_samples(
-        total, limited, power_of_two_below(widest), problem._is_random
+        total, limited, power_of_two_below(widest), is_random(problem)
     )
-    budget = make_budget(less_reserve(UNLIMITED) if usable is None else usable, iters)
-    limit = make_budget(evals, None).max_evals
-    config = RunConfig(solver, space, budget, final if is_noisy else None, tol, limit)
+    if planned is not None and planned < total:
+        smaller = _final_samples(planned, limited, final.chunk, final.is_seeded)
+        final = smaller.replace(most=final.most)
+    config = RunConfig(
+        solver,
+        space,
+        make_budget(less_reserve(allowed, solver, is_noisy), iters),
+        final if is_noisy else None,
+        tol,
+        np.int32(allowed),
+        survey,
+        outputs_of(problem),
+    )
 
     dtype = state.layout.dtype
     zero: Numeric = np.int32(0)
@@ -102,7 +141,7 @@ def prepare(
         ),
         history=empty_history(dtype),
         assessment=blank_assessment(
-            state.point, state.point, np.int32(-1), result_type(float)
+            state.point, state.point, np.int32(-1), result_type(float), config.outputs
         ),
         start=state.point,
         tol=nothing if tol is None else array_module(tol).asarray(tol, dtype),

@@ -7,7 +7,8 @@ import numpy as np
 from jzo._core.budget import (
     Budget,
 )
-from jzo._core.pytree import Node, Numeric, static
+from jzo._core.layout import Layout
+from jzo._core.pytree import Node, Numeric, array_module, static
 from jzo._run.history import History
 from jzo._run.moments import Moments, no_moments
 from jzo._sets.scaled_space import ScaledSpace
@@ -26,10 +27,21 @@ class FinalSamples(Node):
     is_seeded: bool = static()  # F takes a ξ, so it is surely meant to be random
 
 
-class RunConfig(Node):
-    """`budget` is for the iterations alone, and `max_evals` for the whole run.
+class Survey(Node):
+    """The evaluations made before the solver started, and the time that one takes.
 
-    `final` is None if F is deterministic.
+    `seconds` is NaN if they were not timed.
+    """
+
+    num_evals: Numeric
+    seconds: Numeric
+
+
+class RunConfig(Node):
+    """`budget` is for the iterations alone, and `max_evals` for those and the end.
+
+    `final` is None if F is deterministic, `survey` if there was none, and `outputs`
+    without `has_aux`.
     """
 
     solver: Solver
@@ -38,6 +50,8 @@ class RunConfig(Node):
     final: FinalSamples | None
     tol: Numeric | None
     max_evals: Numeric
+    survey: Survey | None = None
+    outputs: Layout | None = static(default=None)
 
 
 class StopState(Node):
@@ -65,7 +79,8 @@ class Assessment(Node):
     """Fresh values of F at `point`, the answer after `num_iters` iterations.
 
     If the budget allows, each sample is also evaluated at `start`. `rise` is of the
-    differences between the two.
+    differences between the two. The flattened outputs, which are None without
+    `has_aux`, count on the samples on which the value is finite.
     """
 
     point: Numeric
@@ -76,11 +91,21 @@ class Assessment(Node):
     at_answer: Moments
     at_start: Moments
     rise: Moments
+    outputs_at_answer: Moments | None = None
+    outputs_at_start: Moments | None = None
 
     def including(self, values: Numeric, sides: Numeric) -> "Assessment":
-        """`values` has a row for the answer, and one for the start or else of NaN."""
-        count = np.int32(values.shape[1])
-        return self.replace(
+        """`values` has the evaluations at the answer, then the start's or else NaN."""
+        count, total = np.int32(values.shape[1]), self
+        if self.outputs_at_answer is not None and self.outputs_at_start is not None:
+            xp = array_module(values)
+            outputs = xp.where(xp.isfinite(values[..., :1]), values[..., 1:], np.nan)
+            values = values[..., 0]
+            total = self.replace(
+                outputs_at_answer=self.outputs_at_answer.including(outputs[0]),
+                outputs_at_start=self.outputs_at_start.including(outputs[1]),
+            )
+        return total.replace(
             num_samples=self.num_samples + count,
             num_evals=self.num_evals + sides * count,
             at_answer=self.at_answer.including(values[0]),
@@ -89,11 +114,23 @@ class Assessment(Node):
         )
 
 
+def row_shape(outputs: Layout | None) -> tuple[int, ...]:
+    """The shape of one evaluation."""
+    return () if outputs is None else (1 + outputs.size,)
+
+
 def blank_assessment(
-    point: Numeric, start: Numeric, num_iters: Numeric, dtype: Any
+    point: Numeric,
+    start: Numeric,
+    num_iters: Numeric,
+    dtype: Any,
+    outputs: Layout | None = None,
 ) -> Assessment:
     zero, empty = np.int32(0), no_moments(dtype)
-    return Assessment(point, start, num_iters, zero, zero, empty, empty, empty)
+    each = None if outputs is None else no_moments(dtype, (outputs.size,))
+    return Assessment(
+        point, start, num_iters, zero, zero, empty, empty, empty, each, each
+    )
 
 
 class Run(Node):

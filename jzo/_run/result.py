@@ -5,11 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from jzo._core.layout import Layout
 from jzo._core.pytree import Node, Numeric, PyTree, is_traced, static
 from jzo._core.status import Status
 from jzo._run.history import History
 from jzo._run.message import describe, held_leaves
-from jzo._run.records import Run
+from jzo._run.records import Run, Survey
+
+
+def _brief(tree: PyTree) -> str:
+    with np.printoptions(precision=5, threshold=12, edgeitems=3):
+        text = " ".join(str(tree).split())
+    return text if len(text) <= 160 else text[:157] + "..."
 
 
 class Result(Node):
@@ -22,6 +29,8 @@ class Result(Node):
             if the samples were too few, or tied although F is random.
         initial_fun: the mean of F at the projected start, over the same samples. It
             is NaN if the budget left one evaluation for the end, or F is not finite.
+        aux, aux_stderr: with `has_aux`, the means of the other outputs at `x` over the
+            same samples, and their standard errors. Otherwise None.
         success: whether the run ended normally. Using up the budget is normal.
         status: a `jzo.Status`; an integer array if traced or batched.
         message: the status in words, with the remedy for a failure, and any remarks.
@@ -52,10 +61,22 @@ class Result(Node):
     _least_budget: Numeric
     _run: Run
     _solver: str = static()
+    _aux: Numeric = None
+    _aux_stderr: Numeric = None
+    _survey: Survey | None = None
+    _outputs: Layout | None = static(default=None)
 
     @property
     def x(self) -> PyTree:
         return self.state.layout.unflatten(self._point, self.state.fixed)
+
+    @property
+    def aux(self) -> PyTree:
+        return self._outputs and self._outputs.unflatten(self._aux, ())
+
+    @property
+    def aux_stderr(self) -> PyTree:
+        return self._outputs and self._outputs.unflatten(self._aux_stderr, ())
 
     @property
     def state(self) -> Any:
@@ -93,15 +114,13 @@ class Result(Node):
         if np.ndim(self._status):
             good, shape = np.sum(self.success), np.shape(self._status)
             return f"Result(<batch of shape {shape}, {good} successful>)"
-        with np.printoptions(precision=5, threshold=12, edgeitems=3):
-            x = " ".join(str(self.x).split())
-        x = x if len(x) <= 160 else x[:157] + "..."
+        aux = "" if self._outputs is None else f"       aux={_brief(self.aux)},\n"
         return (
             f"Result(success={bool(self.success)}, status={self.status.name}, "
             f"fun={float(self.fun):.6g} ± {float(self.fun_stderr):.2g}, "
             f"initial_fun={float(self.initial_fun):.6g},\n"
             f"       num_iters={int(self.num_iters)}, num_evals={int(self.num_evals)}, "
             f"num_dropped={int(self.num_dropped)},\n"
-            f"       x={x},\n"
+            f"       x={_brief(self.x)},\n{aux}"
             f"       message={self.message!r})"
         )

@@ -17,6 +17,7 @@ from jzo._run.message import Remark
 from jzo._run.preparation import least_reserve
 from jzo._run.records import RUNNING, Run, RunConfig, blank_assessment
 from jzo._run.result import Result
+from jzo._run.stopping import is_live
 from jzo._solvers.state import State
 
 _MIN_FAILED_SAMPLES = 8  # fewer may all be NaN by chance
@@ -94,16 +95,28 @@ def _is_undefined(config: RunConfig, run: Run) -> Array:
     return has_none & ((evidence >= _MIN_FAILED_SAMPLES) | (run.stopping.blind > 0))
 
 
-def _with_current_assessment(run: Run) -> Run:
+def _with_current_assessment(config: RunConfig, run: Run) -> Run:
     """An assessment from before the latest iterations says nothing."""
-    old = run.assessment
-    blank = blank_assessment(old.point, run.start, old.num_iters, old.rise.mean.dtype)
+    old, dtype = run.assessment, run.assessment.rise.mean.dtype
+    blank = blank_assessment(old.point, run.start, old.num_iters, dtype, config.outputs)
     is_current = old.num_iters == run.state.num_iters
     return run.replace(assessment=select(is_current, old, blank))
 
 
+def _outputs(comparison: Comparison, returns: Array) -> dict[str, Array]:
+    """The result's fields for the outputs, at the start if that is what it returns."""
+    final = comparison.final
+    if final.outputs_at_answer is None:
+        return {}
+    outputs = select(returns, final.outputs_at_start, final.outputs_at_answer)
+    return {
+        "_aux": jnp.where(outputs.count > 0, outputs.mean, jnp.nan),
+        "_aux_stderr": comparison.stderr(outputs).astype(outputs.mean.dtype),
+    }
+
+
 def judge(config: RunConfig, run: Run, cause: Numeric) -> dict[str, Any]:
-    run = _with_current_assessment(run)
+    run = _with_current_assessment(config, run)
     state, final, solver = run.state, run.assessment, config.solver
     past = history.closed(run.history, state.num_iters, state.num_evals, run.latest)
     seen = ~jnp.isnan(past.value) & (past.num_iters > 0)
@@ -129,10 +142,12 @@ def judge(config: RunConfig, run: Run, cause: Numeric) -> dict[str, Any]:
     not_finite = failed | (started & (run.stopping.blind == state.num_iters))
     stopped = run.stopping.status
     at_limit = state.num_iters >= config.budget.max_iters
+    is_late = (cause == Status.MAX_TIME) & is_live(config, state, run.stopping)
 
     # Each line overrules those above it.
     status = jnp.where(at_limit, np.int32(Status.MAX_ITERS), np.int32(Status.MAX_EVALS))
     for condition, reason in [
+        (is_late, Status.MAX_TIME),
         (cause == Status.STOPPED, Status.STOPPED),
         (stopped == Status.CONVERGED, Status.CONVERGED),
         (started & (is_imprecise | is_drowned), Status.PRECISION_LOST),
@@ -154,6 +169,7 @@ def judge(config: RunConfig, run: Run, cause: Numeric) -> dict[str, Any]:
         jnp.where(condition, np.int32(remark), np.int32(0))
         for condition, remark in [
             (is_drowned, Remark.FLAT),
+            (is_late, Remark.OUT_OF_TIME),
             (is_unmoved, Remark.UNMOVED),
             (returns & is_worse, Remark.START_KEPT),
             (success & comparison.is_higher() & ~returns, Remark.JITTER),
@@ -162,18 +178,20 @@ def judge(config: RunConfig, run: Run, cause: Numeric) -> dict[str, Any]:
         ]
     )
     cost = jnp.asarray(solver.cost(state)).astype(np.uint32)
-    return {
+    early = 0 if config.survey is None else config.survey.num_evals
+    reserve = jnp.maximum(cost // 99, least_reserve(solver))
+    return _outputs(comparison, returns) | {
         "fun": fun,
         "fun_stderr": stderr.astype(fun.dtype),
         "initial_fun": initial_fun,
         "success": success,
-        "num_evals": state.num_evals + final.num_evals,
+        "num_evals": early + state.num_evals + final.num_evals,
         "infeasibility": safe_norm(state.point - config.space.project(state.point)),
         "history": past,
         "_point": x,
         "_status": status,
         "_remarks": remarks,
-        "_least_budget": cost + jnp.maximum(cost // 99, least_reserve(solver)),
+        "_least_budget": cost + reserve + jnp.asarray(early).astype(np.uint32),
     }
 
 
@@ -181,12 +199,18 @@ _FATAL = Status.DIVERGED, Status.INVALID_SETTING, Status.EMPTY_SET
 
 
 def code(cause: Status | None) -> Numeric:
-    """`cause` is STOPPED or UNFINISHED if the host ended the run."""
+    """`cause` is STOPPED, MAX_TIME or UNFINISHED if the host may have ended the run."""
     return np.int32(cause or RUNNING)
 
 
 def as_result(config: RunConfig, run: Run, fields: dict[str, Any]) -> Result:
-    return Result(**fields, _run=run, _solver=config.solver.identity())
+    return Result(
+        **fields,
+        _run=run,
+        _solver=config.solver.identity(),
+        _survey=config.survey,
+        _outputs=config.outputs,
+    )
 
 
 def conclude(config: RunConfig, run: Run, cause: Status | None = None) -> Result:

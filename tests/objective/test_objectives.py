@@ -176,6 +176,22 @@ def test_forgotten_args_are_pointed_out():
         jzo.minimize(lambda x, target: q(x - target), X0, key=0, max_evals=100)
 
 
+def test_a_black_box_that_would_take_its_seed_for_data_is_pointed_out():
+    def misfit(x, target):
+        return q(x - target)
+
+    with pytest.warns(UserWarning, match=r"`target` will get a random seed.*args="):
+        jzo.Problem(jzo.blackbox(misfit))
+    with pytest.raises(TypeError, match=r"seeded=False.*args="):
+        jzo.Problem(jzo.blackbox(misfit, seeded=False))
+    # Warnings are errors here, so these give none.
+    jzo.Problem(jzo.blackbox(misfit, seeded=True))
+    jzo.Problem(jzo.blackbox(misfit), args=(1,))
+    jzo.Problem(jzo.blackbox(misfit), data=np.ones(3))
+    jzo.Problem(jzo.blackbox(lambda x, random_state: 0))
+    jzo.Problem(jzo.blackbox(lambda *both: 0, seeded=True))
+
+
 def test_numpy_randomness_is_not_frozen_into_the_program():
     rng, options = np.random.default_rng(0), {"key": 0, "max_evals": 100}
     for fun, sample in [

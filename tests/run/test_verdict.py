@@ -243,7 +243,8 @@ def test_the_message_tells_of_many_dropped_pairs():
 def test_the_message_names_the_leaves_that_were_held_still():
     x0 = {"w": X0, "batch": 8, "fee": decimal.Decimal(1), "label": "a", "flag": True}
     fun = jzo.blackbox(lambda x: q(x["w"]))
-    result = jzo.minimize(fun, x0, key=0, solver=VRG, max_iters=1)
+    with pytest.warns(UserWarning, match="`batch`"):
+        result = jzo.minimize(fun, x0, key=0, solver=VRG, max_iters=1)
     assert result.message.endswith("held still, as only floats move: batch, fee.")
 
 

@@ -15,7 +15,7 @@ from jzo._compile.memory import device_bytes
 from jzo._compile.staged import is_under_jit
 from jzo._core import checks
 from jzo._core.front_end import front_end
-from jzo._core.layout import read_start
+from jzo._core.layout import Start, read_start
 from jzo._core.placement import replicated, unplaced
 from jzo._core.pytree import Numeric, Opaque, PyTree, is_traced
 from jzo._estimator.traced import Objective
@@ -24,6 +24,7 @@ from jzo._run.driver import Driver
 from jzo._run.loop import CompiledEngine
 from jzo._run.preparation import prepare, read_budget
 from jzo._sampling.counter import key_words
+from jzo._solvers.held import warn_of_held_integers
 from jzo._solvers.interface import Solver, check_solver
 from jzo._solvers.settings import with_staged_schedules
 
@@ -47,7 +48,7 @@ def _piece(plan: Opaque, shared: tuple, lanes: tuple) -> tuple:
 
     def one(shared: tuple, lane: tuple) -> tuple:
         (problem, point, fixed, tol, same), (varied, key) = shared, lane
-        solver, x0 = outline.solver(same | varied), layout.unflatten(point, fixed)
+        solver, x0 = outline.solver(same | varied), Start(layout, point, fixed)
         config, run = prepare(problem, solver, x0, key, limits[0], limits[1], tol)
         result = Driver(CompiledEngine(config, problem), run, limits).finish()
         return tuple(getattr(result, name) for name in _FIELDS)
@@ -188,6 +189,7 @@ def sweep(
         # Errors that need values, not tracers, come before any compiling of the sweep.
         prepare(problem, solvers[0], x0, 0, *limits, tol)
         layout, point, fixed = read_start(x0, frozen_of(problem))
+        warn_of_held_integers(problem, layout, point, fixed)
         problem = staged(problem, layout, fixed)
         if is_traced((problem, solvers)):
             raise TypeError(_UNDER_A_TRANSFORMATION)

@@ -5,7 +5,6 @@ replayed: the values known so far answer its first calls, and the next call beco
 the request. With all of them answered, the replay is the iteration.
 """
 
-from jzo._estimator.queries import LASTING
 import copy
 import functools
 from collections.abc import Callable, Iterator
@@ -19,10 +18,10 @@ from jax import Array, lax
 from jzo._compile.cache import compiled
 from jzo._core.pytree import Numeric
 from jzo._estimator.oracle import Oracle
-from jzo._estimator.queries import Query
+from jzo._estimator.queries import LASTING, Query
 from jzo._run import history, verdict
 from jzo._run.loop import position
-from jzo._run.records import Run, RunConfig, blank_assessment
+from jzo._run.records import Run, RunConfig, blank_assessment, row_shape
 from jzo._run.stopping import observe
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.iteration import iterate
@@ -185,7 +184,7 @@ class Dialogue:
                 held = []
 
     def reply(self, values: np.ndarray) -> None:
-        """Takes one float64 value for each evaluation of the last request."""
+        """Takes a float64 value, or a row, for each evaluation of the last request."""
         if not self.is_iterating:
             self._assess(values)
             return
@@ -203,9 +202,11 @@ class Dialogue:
         (x, start), count, sides, _ = jax.device_get(
             _final_request(self.config, self.run)
         )
-        table = np.full((2, count), np.nan)
-        table[:sides] = values.reshape(count, sides).T
-        blank = blank_assessment(x, start, np.int32(self.position[0]), np.float64)
+        outputs, num_iters = self.config.outputs, np.int32(self.position[0])
+        row = row_shape(outputs)
+        table = np.full((2, count, *row), np.nan)
+        table[:sides] = values.reshape(count, sides, *row).swapaxes(0, 1)
+        blank = blank_assessment(x, start, num_iters, np.float64, outputs)
         with np.errstate(all="ignore"):
             self.run = self.run.replace(assessment=blank.including(table, sides))
 
@@ -218,8 +219,8 @@ class Dialogue:
             capacity = _MIN_CAPACITY
             while capacity < len(values) + chunk:
                 capacity *= 8
-            table = np.zeros((capacity, 2))
-            table.reshape(-1)[: len(values)] = values
+            table = np.zeros((capacity, 2, *row_shape(self.config.outputs)))
+            table.reshape(-1)[: values.size] = values.ravel()
             tables.append(table)
         return tuple(tables)
 
@@ -238,6 +239,11 @@ class Dialogue:
             seeds = ((seeds + word) & mask) * 0x2C1B3C6D & mask
             seeds ^= seeds >> 15
         return seeds
+
+    def rehearse(self) -> None:
+        """Compiles what the end of the run needs."""
+        _final_request(self.config, self.run)
+        self.result()
 
     def result(self, cause: Any = None) -> Any:
         """NumPy throughout, since JAX arrays would lose float64 at their next use."""
