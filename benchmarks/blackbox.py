@@ -8,6 +8,7 @@ import jzo
 from benchmarks import timing
 
 SOLVER = jzo.vrg_zo(0.01, 0.1, 32)
+LEAST_SPEED_UP = 1.7  # with calls of 20 ms that read the large global
 
 
 def instant(x, seed):
@@ -25,6 +26,11 @@ def main():
             pass
         return x @ x
 
+    table = np.ones(5_000_000)  # 40 MB, sent by value as a script's global would be
+
+    def busy_with_table(x, seed):
+        return busy(x, seed) * table[seed % len(table)]
+
     evals, x = 50_000, np.ones(10)
     times = timing.interleaved(
         {
@@ -38,12 +44,15 @@ def main():
         for name in ("vrg_zo", "auto")
     }
     solve(jzo.blackbox(instant), 1000)()  # compiles; starting the workers is timed
-    times = {
-        k: timing.seconds(solve(jzo.blackbox(busy, workers=k), 1500)) for k in (1, 2)
-    }
-    figures["speed with two workers"] = times[1] / times[2]
+    for name, fun in [("", busy), (" and a 40 MB global", busy_with_table)]:
+        one, two = (
+            timing.seconds(solve(jzo.blackbox(fun, workers=k), 1500)) for k in (1, 2)
+        )
+        figures[f"speed with two workers{name}"] = one / two
     print(timing.table(["", ""], [[k, f"{v:.2f}"] for k, v in figures.items()]))
     timing.store("blackbox", figures)
+    if one / two < LEAST_SPEED_UP:
+        raise SystemExit(f"Two workers are less than {LEAST_SPEED_UP} times as fast.")
 
 
 if __name__ == "__main__":

@@ -129,7 +129,7 @@ class Layout:
         """A Series gets its index back, unless it is traced."""
         with jax.transfer_guard("allow"):  # outside jit, a slice sends its bounds
             tree = self.assembled(self.split(flat), fixed, widen=widen)
-            return self._labelled(tree) if self._has_labels else tree
+            return self._labelled(tree) if self.has_labels else tree
 
     def unflatten_rows(self, rows: np.ndarray, fixed: tuple) -> list[PyTree]:
         """A widened tree for each row, with the slicing done once for all."""
@@ -140,10 +140,10 @@ class Layout:
             for leaf, value in zip(self.leaves, values, strict=True)
         ]
         trees = map(self.structure.unflatten, zip(*columns, strict=True))
-        return list(map(self._labelled, trees) if self._has_labels else trees)
+        return list(map(self._labelled, trees) if self.has_labels else trees)
 
     @functools.cached_property
-    def _has_labels(self) -> bool:
+    def has_labels(self) -> bool:
         return any(variable.labels for variable in self.variables)
 
     def _labelled(self, tree: PyTree) -> PyTree:

@@ -3,18 +3,10 @@
 import queue
 import time
 from collections.abc import Callable, Generator
-from typing import Any, NamedTuple
+from typing import Any
 
-
-class Outcome(NamedTuple):
-    """How the call with this number ended. `seconds` is None if it was not timed."""
-
-    number: int
-    reply: Any
-    error: BaseException | None
-    seconds: float | None
-
-
+# A call's number, its reply or else its exception, and its seconds if it was timed.
+Outcome = tuple[int, Any, BaseException | None, float | None]
 Outcomes = Generator[Outcome, None, None]
 # Takes the arguments of several calls, less `args`. Closing it abandons the rest.
 Caller = Callable[[list[tuple]], Outcomes]
@@ -27,7 +19,7 @@ def in_turn(fn: Callable, args: tuple, calls: list[tuple]) -> Outcomes:
             reply = fn(*call, *args)
         except Exception as error:
             failure = error
-        yield Outcome(number, reply, failure, time.perf_counter() - started)
+        yield number, reply, failure, time.perf_counter() - started
 
 
 def _timed(fn: Callable, *args: Any) -> tuple[Any, float]:
@@ -56,7 +48,7 @@ def submitted(
                 reply, seconds = result if is_logged else (result, None)
             except Exception as error:
                 failure = error
-            yield Outcome(number, reply, failure, seconds)
+            yield number, reply, failure, seconds
     finally:
         for future in futures:
             future.cancel()

@@ -22,7 +22,6 @@ from jzo._objective.log import Line, Log, numbers, plain
 from jzo._objective.problem import (
     Problem,
     args_of,
-    blackbox_of,
     has_aux,
     is_random,
     outputs_of,
@@ -71,15 +70,18 @@ class Evaluator:
         plan: goes into each line of the log, so that a rerun can follow it.
     """
 
-    def __init__(self, problem: Problem, caller: Caller, log: Log | None) -> None:
-        self.blackbox: Any = blackbox_of(problem)
+    def __init__(
+        self, problem: Problem, blackbox: Blackbox, caller: Caller, log: Log | None
+    ) -> None:
+        self.blackbox = blackbox
         self.has_aux, self.outputs = has_aux(problem), outputs_of(problem)
         self.log, self.tally = log, Tally()
         self.failure: BaseException | None = None
         self.failed_points: np.ndarray | None = None
         self.plan: Line | None = None
         self._caller, self._is_random = caller, is_random(problem)
-        self._drops = self.blackbox.on_error == "drop"
+        self._drops = blackbox.on_error == "drop"
+        self._is_first = False  # whether the batch in hand has to show the outputs
 
     def __call__(self, batch: Batch) -> np.ndarray:
         """A value for each point, or with `has_aux` a row."""
@@ -110,8 +112,9 @@ class Evaluator:
             trees = [layout.unflatten(points[one], fixed, widen=True) for one in shares]
             samples = [seeds[share] for share in shares]
         else:
-            trees = layout.unflatten_rows(points[wanted], fixed)
-            samples = seeds[wanted].tolist()
+            rows = slice(None) if len(wanted) == len(points) else wanted
+            trees = layout.unflatten_rows(points[rows], fixed)
+            samples = seeds[rows].tolist()
         if xi is not None:
             samples = [jax.tree.map(lambda x, at=at: x[at], xi) for at in shares]
         columns = (trees, samples) if self._is_random else (trees,)
@@ -122,6 +125,7 @@ class Evaluator:
     ) -> None:
         shares, calls = self._arguments(batch, wanted)
         is_vectorized = self.blackbox.vectorized
+        is_bare = not is_vectorized and not self.has_aux
         # Of several exceptions the first in order is raised, whichever ends first.
         has_ended, fatal = [False] * len(calls), None
         with contextlib.closing(self._caller(calls)) as outcomes:
@@ -129,7 +133,9 @@ class Evaluator:
                 number, reply, error, seconds = outcome
                 share = shares[number] if is_vectorized else (shares[number],)
                 self.tally.seconds += seconds or 0
-                if error is None:
+                if error is None and is_bare:  # the usual case, kept quick
+                    found[share[0]] = replies.as_value(reply)
+                elif error is None:
                     for at, row in zip(share, self._rows(reply, share), strict=True):
                         found[at] = row
                 elif not isinstance(error, Exception):
@@ -147,11 +153,9 @@ class Evaluator:
                     raise fatal[1]
 
     def _rows(self, reply: Any, share: Any) -> Any:
-        count = len(share) if self.blackbox.vectorized else None
         if not self.has_aux:
-            if count is None:
-                return (replies.as_value(reply),)
-            return replies.as_values(reply, count)
+            return replies.as_values(reply, len(share))
+        count = len(share) if self.blackbox.vectorized else None
         rows, outputs = replies.host_rows(reply, count)
         replies.check_unchanged(outputs, self.outputs)
         self.outputs = self.outputs or outputs
@@ -181,6 +185,8 @@ class Evaluator:
             "seconds": None if seconds is None else seconds / len(ended),
             "error": error and traceback.format_exception_only(error)[0].strip(),
         }
+        if error is not None:
+            shared["dropped"] = self._drops
         if self.plan is not None:
             shared["plan"] = self.plan
         if self._is_first and error is None and self.outputs is not None:
@@ -199,8 +205,7 @@ class Evaluator:
         """Fills in `found[at]` from the log, if a line there will do."""
         assert self.log is not None
         lines = self.log.earlier(call)
-        # A call that failed and was made again counts as it ended then.
-        for line in sorted(lines, key=lambda line: line["error"] is not None):
+        for line in lines:
             if (row := self._read(line)) is not None:
                 lines.remove(line)
                 found[at] = row
@@ -210,7 +215,7 @@ class Evaluator:
 
     def _read(self, line: Line) -> Any:
         if line["error"] is not None:  # one that ended a run is worth another try
-            return math.nan if self._drops else None
+            return math.nan if self._drops and line.get("dropped") else None
         (value,) = numbers(line["value"])
         if not self.has_aux:
             return value
@@ -248,4 +253,4 @@ def open_evaluator(problem: Problem, blackbox: Blackbox) -> Iterator[Evaluator]:
         log = None
         if blackbox.log is not None:
             log = stack.enter_context(contextlib.closing(Log(blackbox.log)))
-        yield Evaluator(problem, caller, log)
+        yield Evaluator(problem, blackbox, caller, log)

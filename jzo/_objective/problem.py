@@ -37,6 +37,10 @@ from jzo._sets.scaled_space import ScaledSpace
 
 _TRACED = "_fun", "_sample", "_data", "_args", "_constraint", "_scale"
 _STATIC = "_frozen", "_keep_feasible", "_is_random", "_has_aux", "_outputs"
+_NO_INDEX = (
+    "jzo: a JAX objective gets a Series of x0 as an array. To have its index, pass "
+    "jzo.blackbox(fun), or mark the Series in frozen= if it should not move."
+)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -363,7 +367,13 @@ def _value_at_parts(
     *args: Any,
 ) -> Array:
     x = layout.assembled(parts, fixed, widen=True)
-    row, found = traced_row(_reply(is_random, fun, x, xi, args), has_aux)
+    try:
+        reply = _reply(is_random, fun, x, xi, args)
+    except (AttributeError, LookupError, TypeError) as error:
+        if layout.has_labels:
+            error.add_note(_NO_INDEX)
+        raise
+    row, found = traced_row(reply, has_aux)
     if found is not None:
         check_unchanged(found, outputs)
     return row

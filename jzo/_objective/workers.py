@@ -18,7 +18,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jzo._core import checks
-from jzo._objective.calls import Outcome, Outcomes
+from jzo._objective.calls import Outcomes
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -204,7 +204,7 @@ class Workers:
             number, error = worker.number, found[1]
             worker.number, worker.started, worker.is_ready = None, math.inf, True
             if number is not None:
-                yield Outcome(number, *found)
+                yield number, *found
             elif error is not None:  # no call would ever work, so none is dropped
                 error.add_note("jzo: a worker could not load the black box and args.")
                 raise error

@@ -25,18 +25,20 @@ _MEMORY = 0.1  # the share of max_time over which the pace is averaged
 _TOLERANCE = 0.02  # a plan stands while what it has left is right to this share
 
 
-def _name_of(run: Run) -> str:
+def _name_of(run: Run, max_time: float) -> str:
     state = run.state
-    parts = state.key, state.num_evals, state.point
+    parts = state.key, state.num_evals, state.point, max_time
     content = b"".join(np.asarray(part).tobytes() for part in parts)
     return hashlib.sha256(content).hexdigest()[:16]
 
 
-def logged_plan(evaluator: Evaluator | None, run: Run) -> dict[str, Any] | None:
+def logged_plan(
+    evaluator: Evaluator | None, run: Run, max_time: float
+) -> dict[str, Any] | None:
     """What an earlier run planned here. Only under that are the same points asked."""
     if evaluator is None or evaluator.log is None:
         return None
-    return evaluator.log.plans.get(_name_of(run))
+    return evaluator.log.plans.get(_name_of(run, max_time))
 
 
 class Clock:
@@ -99,12 +101,14 @@ class Clock:
         old, most = self._plan, int(self._limits.max_evals)
         plan = min(self._affordable(evals), most)
         evaluator = self._engine.evaluator
-        if (logged := logged_plan(evaluator, run)) and self.left:
+        logged = logged_plan(evaluator, run, self._max_time)
+        # A rerun ends where the logged run did. One resumed at that end goes on.
+        if logged and self.left and not (old is None and logged.get("is_last")):
             plan = min(logged["evals"], most)
         elif old and plan < most and abs(plan - old) < _TOLERANCE * (old - evals):
             plan = old
         if evaluator is not None and evaluator.log is not None:
-            name = _name_of(run)
+            name = _name_of(run, self._max_time)
             evaluator.plan = {"state": name, "evals": plan, "seconds": self._surveyed}
         if plan == old:
             return run
@@ -120,6 +124,8 @@ class Clock:
         if final is not None and plan is not None and plan < most:
             config = config.replace(final=final.replace(least=fewest_final(plan)))
         self._engine.reconfigure(config)
+        if (evaluator := self._engine.evaluator) and evaluator.plan:
+            evaluator.plan = evaluator.plan | {"is_last": True}
 
     def remarked(self, result: Result) -> Result:
         is_slow = (self._start_up or 0) > self._max_time / 2

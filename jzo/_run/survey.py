@@ -71,7 +71,7 @@ class HostSurvey:
             duration, seconds = self._round(count)
             if duration > self.max_time / _TIMING_SHARE:
                 break
-        plan = logged_plan(self.evaluator, self.run)
+        plan = logged_plan(self.evaluator, self.run, self.max_time)
         return (plan and plan["seconds"]) or seconds + _OVERHEAD_SECONDS
 
     def find_outputs(self) -> None:

@@ -97,7 +97,7 @@ def test_noise_without_a_seed_is_replayed_draw_by_draw(tmp_path):
         points.append(tuple(x["w"]))
         return (x["w"] ** 2).sum() + rng.normal()
 
-    options = {"solver": None, "has_aux": False, "max_evals": 400}
+    options = {"has_aux": False, "max_evals": 1000}
     first = solve(measure, path, **options)
     assert max(collections.Counter(points).values()) > 2
     assert {line["seed"] for line in lines_of(path)} == {None}

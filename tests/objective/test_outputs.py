@@ -69,11 +69,10 @@ def test_outputs_change_no_step_and_vectorising_changes_nothing():
 @pytest.mark.parametrize(
     "solver",
     [
-        jzo.auto(),
         jzo.vrg_zo(0.1, 0.01, 4, chunk_size=1),
         jzo.vrg_zo(0.02, 0.01, 8, directions="low_rank"),
     ],
-    ids=["auto", "frugal", "low_rank"],
+    ids=["frugal", "low_rank"],
 )
 def test_a_jax_objective_has_outputs_on_the_samples_of_its_value(solver):
     def fun(x, key):

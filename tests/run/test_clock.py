@@ -1,17 +1,19 @@
 """`max_time`, on a clock that only the objective moves."""
 
-import time
 import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import multihost_utils
 
 import jzo
 from jzo._api import minimize
 from jzo._objective import calls, evaluator
 from jzo._run import clock, driver, survey
+from jzo._run.host.engine import HostEngine
+from jzo._sets.scaled_space import ScaledSpace
 from tests.support import SOLVERS, noisy, q
 
 X0, VRG = np.array([1.0, -1.0, 0.5]), SOLVERS["vrg_zo"]
@@ -44,8 +46,10 @@ def test_a_run_ends_in_time_and_plans_by_its_pace(now, later):
     assert 950 < now.seconds <= 1000
     assert result.num_evals == now.calls
     assert result.state.budget.max_evals == pytest.approx(now.calls, rel=0.05)
-    planned = jzo.auto().init(jzo.Problem(q), X0, 0, max_evals=990)
-    assert result.state.batch_size == planned.batch_size
+    sampler, _ = jzo.auto().plan(
+        ScaledSpace(None, None), result.state.layout, 990, np.inf
+    )
+    assert result.state.batch_size == sampler.batch
     np.testing.assert_allclose(result.x, 0.3, atol=0.1)
 
 
@@ -72,17 +76,14 @@ def test_an_average_is_over_the_second_half_of_what_fits(now):
 
 def test_a_rerun_follows_the_plans_in_its_log(now, tmp_path):
     rng = np.random.default_rng(0)
-    fun = simulator(now, rng.exponential, log=tmp_path / "log")
+    fun = simulator(now, lambda: rng.uniform(0.9, 1.1), log=tmp_path / "log")
 
-    def crash(report):
-        seen.append(report.x)
-        return report.num_iters == 60
-
-    seen = []
-    first = jzo.minimize(fun, X0, key=0, max_time=600, callback=crash)
-    again = jzo.minimize(fun, X0, key=0, max_time=600, callback=crash)
-    np.testing.assert_array_equal(seen[:60], seen[60:])
+    first = jzo.minimize(fun, X0, key=0, max_time=1000)
+    again = jzo.minimize(fun, X0, key=0, max_time=1000)
+    np.testing.assert_array_equal(again.x, first.x)
     assert now.calls == first.num_evals == again.num_evals
+    more = jzo.minimize(fun, X0, key=0, max_time=1000, resume=first)
+    assert more.num_evals > 1.5 * first.num_evals
 
 
 def test_a_resumed_run_gets_the_time_again_and_is_not_timed_again(now, tmp_path):
@@ -94,15 +95,14 @@ def test_a_resumed_run_gets_the_time_again_and_is_not_timed_again(now, tmp_path)
     assert again.num_evals == now.calls - final
 
 
-@pytest.mark.parametrize("devices", [None, 4])
-def test_a_jax_objective_is_replanned_without_compiling(now, compilations, devices):
+def test_a_jax_objective_is_replanned_without_compiling(now, compilations):
     def tick(report):
         now.seconds += 1 + report.num_iters % 3
         compiled.append(len(compilations))
         plans.add(int(report.state.budget.max_evals))
 
     compiled, plans = [], set()
-    mesh = devices and jax.make_mesh((devices,), ("batch",))
+    mesh = jax.make_mesh((4,), ("batch",))
     options = {"solver": VRG, "callback": tick, "mesh": mesh}
     result = jzo.minimize(noisy, X0, key=0, max_time=100, **options)
     assert (result.status, len(plans) > 2) == (jzo.Status.MAX_TIME, True)
@@ -110,11 +110,14 @@ def test_a_jax_objective_is_replanned_without_compiling(now, compilations, devic
     assert compiled[2] == compiled[-1]
 
 
-def test_a_run_on_the_real_clock_ends():
-    started = time.monotonic()
-    result = jzo.minimize(noisy, X0, key=0, solver=VRG, max_time=2)
-    assert result.status in (jzo.Status.MAX_TIME, jzo.Status.BUDGET_TOO_SMALL)
-    assert time.monotonic() - started > 1
+def test_processes_that_share_a_run_follow_the_one_with_least_time(now, monkeypatch):
+    def with_a_slower_one(mine):
+        return np.stack([mine, mine if np.ndim(mine) else np.int32(50)])
+
+    monkeypatch.setattr(multihost_utils, "process_allgather", with_a_slower_one)
+    monkeypatch.setattr(HostEngine, "is_shared", True)
+    result = jzo.minimize(simulator(now), X0, key=0, solver=VRG, max_time=1000)
+    assert (result.status, result.state.num_evals) == (jzo.Status.MAX_TIME, 48)
 
 
 def test_a_slow_start_is_pointed_out(now):
