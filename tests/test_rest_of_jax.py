@@ -214,6 +214,6 @@ def assigning(x):
     ],
 )
 def test_what_was_written_for_numpy_or_scipy_is_explained(options, message):
-    for fun in by_row, jzo.blackbox(by_row):
+    for fun in by_row, jzo.blackbox(by_row, seeded=True):
         with pytest.raises(TypeError, match=message):
             solve(fun, **options)

@@ -188,7 +188,7 @@ def test_an_integer_that_is_held_still_is_pointed_out():
     # Warnings are errors here, so these give none.
     VRG.init(jzo.Problem(q, frozen=lambda x: {"batch": True}), x0, 0)
     VRG.init(problem, {"model": jax.tree_util.Partial(jnp.sum, jnp.ones(2), 0)}, 0)
-    jzo.as_optax(VRG, key=0).init(x0)
+    jzo.as_optax(VRG, key=0).init({"w": jnp.ones(2), "count": jnp.array(3)})
 
 
 @pytest.mark.parametrize("count", [50, np.array([50])])
