@@ -1,6 +1,5 @@
 """Zeroth-order optimisation of noisy, nonsmooth, nonconvex objectives in JAX."""
 
-from jzo._solvers.surrogate import surrogate
 from jzo import baselines, plot, schedules, theory
 from jzo._api import former_names as _former_names
 from jzo._api.ask_tell import AskTell
@@ -23,6 +22,7 @@ from jzo._sets.box import box
 from jzo._sets.intersection import intersection
 from jzo._sets.linear import affine, halfspace
 from jzo._solvers.auto import auto
+from jzo._solvers.surrogate import surrogate
 from jzo._solvers.vrg import vrg_zo
 from jzo._solvers.vrsqn import vrsqn_zo
 

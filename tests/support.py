@@ -22,6 +22,7 @@ SOLVERS = {
     "auto": jzo.auto(),
 }
 EVERY_SOLVER = SOLVERS | {
+    "surrogate": jzo.surrogate(),
     "gfm": jzo.baselines.gfm(0.05, 0.01, 2),
     "gfm_plus": jzo.baselines.gfm_plus(0.05, 0.01, 4, reset_batch_size=12, period=3),
     "kornowski_shamir": jzo.baselines.kornowski_shamir(

@@ -189,4 +189,4 @@ def _resumed(result: Result, solver: Solver, fresh: Run) -> Run:
             "start a new run from result.x."
         )
     saved = snapshot.take(result._solver, result._run)
-    return snapshot.restore(saved, solver.identity(), fresh, "The result to resume")
+    return snapshot.restore(saved, solver, fresh, "The result to resume")

@@ -11,7 +11,6 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionS
 
 from jzo._core.pytree import PyTree, is_key
 
-
 try:
     from jax.experimental.shard_alike import shard_alike
 except ImportError:  # JAX 0.12 has none

@@ -12,7 +12,6 @@ from jzo._sampling.low_rank import Factors
 from jzo._sampling.sampler import Sampler
 from jzo._sets.scaled_space import ScaledSpace
 
-
 # Stands for the iteration in a `LastingQuery`. No run gets so far.
 LASTING = np.int32(2**31 - 1)
 

@@ -40,6 +40,7 @@ class Sampler:
         chunk_size: the user's limit on `chunk`.
         batch: the number of pairs in a batch, or its typical value if `varies`.
         by_leaf: whether the variables come as a list of leaves, and are never joined.
+        route: whatever else the rule has decided before tracing. It is hashable.
         shapes, n, chunk, devices: set by `fitted`. A chunk is one `vmap` call on one
             device.
     """
@@ -55,6 +56,7 @@ class Sampler:
     rank: int = 1
     by_leaf: bool = False
     shapes: tuple[Shape, ...] = ()
+    route: Any = None
 
     def replace(self, **changes: Any) -> "Sampler":
         return dataclasses.replace(self, **changes)

@@ -1,5 +1,6 @@
 """The solver interface: pure `init` and `update` over immutable state."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import jax
@@ -90,6 +91,10 @@ class Solver(Node):
     def replanned(self, state: Any, budget: Budget) -> Any:
         """The state under another budget. This is called on the host."""
         return state.replace(budget=budget)
+
+    def fitted_to(self, state: Any, saved: Mapping[str, Any]) -> Any:
+        """A new state with the fields of a saved one, if the budget decides those."""
+        return state
 
     def cost(self, state: Any) -> Array:
         """The evaluations that the next iteration will use."""

@@ -1,5 +1,6 @@
 """What a solver carries between iterations, and what it reports of each."""
 
+import dataclasses
 from typing import Any
 
 from jax import Array
@@ -36,6 +37,13 @@ class State(Node):
     @property
     def x(self) -> PyTree:
         return self.layout.unflatten(self.point, self.fixed)
+
+
+def common_fields(state: State) -> dict[str, Any]:
+    """Those that every state has, without a rule's own."""
+    return {
+        field.name: getattr(state, field.name) for field in dataclasses.fields(State)
+    }
 
 
 class Info(Node):

@@ -1,9 +1,9 @@
 """Low-rank probes give the values of dense ones, at the cost of a forward pass."""
 
-import equinox as eqx
 import math
 
 import chex
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -1,9 +1,8 @@
 """Walks a function's jaxpr, and keeps its factored arguments factored where it can."""
 
-import functools
-from collections.abc import Iterable
 import dataclasses
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax

@@ -1,6 +1,5 @@
 """Turns a checkpoint or a pickle of an older format into the present one."""
 
-import dataclasses
 import re
 from typing import Any
 
@@ -16,7 +15,7 @@ from jzo._run.records import FinalSamples, Run, RunConfig, StopState, blank_asse
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.auto import auto
 from jzo._solvers.interface import Solver
-from jzo._solvers.state import State
+from jzo._solvers.state import State, common_fields
 
 Arrays = dict[str, np.ndarray]
 
@@ -58,16 +57,28 @@ def _started(solver: Solver, space: ScaledSpace, state: State) -> State:
     return solver.start(space, state)
 
 
+def _restarted(
+    solver: Solver, space: ScaledSpace, old: State, point: Any, **changes: Any
+) -> State:
+    """A descent from the answer of the old rule."""
+    state = State(**common_fields(old) | changes).replace(point=point, last_good=point)
+    return _started(
+        solver, space, state.replace(sampler=state.sampler.replace(route=None))
+    )
+
+
 def _under_the_new_rule(old: Arrays, config: RunConfig, fresh: Run) -> Arrays:
     """`auto` starts afresh from its answer. Values told to the old rule are no use."""
-    point = old["state.average.point"]
-    names = [field.name for field in dataclasses.fields(State)]
-    base = {name: getattr(fresh.state, name) for name in names}
-    base |= {name: old[f"state.{name}"] for name in _COUNTERS}
-    base |= {"point": point, "last_good": point}
+    counters = {name: old[f"state.{name}"] for name in _COUNTERS}
     # A black box runs in float64, whatever JAX's flag.
     with jax.enable_x64(bool(fresh.assessment.rise.mean.dtype == np.float64)):
-        state = _started(config.solver, config.space, State(**base))
+        state = _restarted(
+            config.solver,
+            config.space,
+            fresh.state,
+            old["state.average.point"],
+            **counters,
+        )
     dropped = "state.", PENDING
     arrays = {name: one for name, one in old.items() if not name.startswith(dropped)}
     for name, leaf in named_leaves(state).items():
@@ -81,13 +92,13 @@ def _under_the_new_rule(old: Arrays, config: RunConfig, fresh: Run) -> Arrays:
 
 def _pickled_auto(config: Any, run: Any) -> tuple[Any, Any]:
     old, solver = run.state, auto(chunk_size=config.solver.sampler.chunk_size)
-    base = {field.name: getattr(old, field.name) for field in dataclasses.fields(State)}
     limits = int(old.budget.max_evals), int(old.budget.max_iters)
     sampler, _ = solver.plan(config.space, old.layout, *limits)
-    point = old.average.point
-    base |= {"point": point, "last_good": point, "sampler": sampler}
     with jax.enable_x64(True):
-        state = jax.device_get(_started(solver, config.space, State(**base)))
+        state = _restarted(
+            solver, config.space, old, old.average.point, sampler=sampler
+        )
+    state = jax.device_get(state)
     # `replace` would ask for the fields that the pickle lacks.
     vars(config)["solver"], vars(run)["state"] = solver, state
     return config, run

@@ -8,6 +8,7 @@ import numpy as np
 from jzo._core.pytree import named_leaves, with_leaves
 from jzo._core.status import Status
 from jzo._run.records import Run
+from jzo._solvers.interface import Solver
 
 PENDING = "pending."  # begins the names of values told in mid-iteration
 
@@ -51,9 +52,11 @@ def check(snapshot: Snapshot, solver: str, fresh: Run, source: str) -> None:
             )
 
 
-def restore(snapshot: Snapshot, solver: str, fresh: Run, source: str) -> Run:
+def restore(snapshot: Snapshot, solver: Solver, fresh: Run, source: str) -> Run:
     """The run in `snapshot`, under the budget and settings of the run `fresh`."""
-    check(snapshot, solver, fresh, source)
+    check(snapshot, solver.identity(), fresh, source)
+    saved = {name.removeprefix("state."): one for name, one in snapshot.arrays.items()}
+    fresh = fresh.replace(state=solver.fitted_to(fresh.state, saved))
 
     def stored(name: str, like: Any) -> Any:
         if not _is_stored(name):

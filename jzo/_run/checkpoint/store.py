@@ -65,7 +65,7 @@ class Store:
             if is_old:
                 snapshot.check(saved, self.solver, fresh, source)
                 saved = migration.migrated(saved, version, config, fresh)
-            run = snapshot.restore(saved, self.solver, fresh, source)
+            run = snapshot.restore(saved, config.solver, fresh, source)
             names = sorted(name for name in saved.arrays if name.startswith(PENDING))
             pending = [saved.arrays[name] for name in names]
             self._on_disk = manifest["sha256"]

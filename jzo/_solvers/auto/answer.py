@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jzo._core.pytree import select
-from jzo._solvers.search.coordinates import Coordinates
-from jzo._solvers.search.incumbent import Incumbent, first_incumbent
 from jzo._solvers.auto.probes import Probes, Reading
 from jzo._solvers.auto.state import CALIBRATE, AutoState
+from jzo._solvers.search.coordinates import Coordinates
+from jzo._solvers.search.incumbent import Incumbent, first_incumbent
 
 Choice = tuple[Incumbent, Array, Array]  # with the answer, and F there
 

@@ -8,9 +8,9 @@ from jzo._solvers.auto import tuning
 from jzo._solvers.auto.descent import Descent
 from jzo._solvers.auto.differences import Differences
 from jzo._solvers.auto.frame import Frame
-from jzo._solvers.search.ranking import weights_by_frame
 from jzo._solvers.auto.schedule import Schedule
 from jzo._solvers.auto.step_size import StepSize, first_step_size
+from jzo._solvers.search.ranking import weights_by_frame
 
 
 class Evolution(Node):

@@ -3,8 +3,6 @@
 Like `generation.evolve`, a phase gives the new state and whether the search is over.
 """
 
-from jzo._solvers.search.calibration import odd_and_even
-from jzo._solvers.search import tuning as shared
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,12 +11,14 @@ from jzo._core.linalg import dot
 from jzo._core.pytree import select
 from jzo._solvers.auto import tuning
 from jzo._solvers.auto.bfgs import Trial, bfgs_step, first_bfgs
-from jzo._solvers.search.coordinates import Coordinates
 from jzo._solvers.auto.evolution import first_evolution
-from jzo._solvers.search.incumbent import first_incumbent
 from jzo._solvers.auto.metric import identity_metric
 from jzo._solvers.auto.probes import Iteration
 from jzo._solvers.auto.state import BFGS, CALIBRATE, EVOLVE, AutoState, iterations_left
+from jzo._solvers.search import tuning as shared
+from jzo._solvers.search.calibration import odd_and_even
+from jzo._solvers.search.coordinates import Coordinates
+from jzo._solvers.search.incumbent import first_incumbent
 
 
 def calibrate(state: AutoState, now: Iteration) -> tuple[AutoState, Array]:

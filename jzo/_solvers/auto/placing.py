@@ -9,10 +9,10 @@ from jzo._sampling.directions import Directions
 from jzo._sampling.low_rank import Factors
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.auto import tuning
-from jzo._solvers.search.coordinates import Coordinates
 from jzo._solvers.auto.frame import Frame, metric_frame
 from jzo._solvers.auto.probes import FactoredProbes, Probes, TabledProbes
 from jzo._solvers.auto.state import CALIBRATE, EVOLVE, AutoState
+from jzo._solvers.search.coordinates import Coordinates
 
 
 def _check_pair(state: AutoState, draw: Array) -> tuple[Array, Array, Array]:

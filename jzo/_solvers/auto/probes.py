@@ -12,10 +12,10 @@ from jzo._core.pytree import Node
 from jzo._estimator.oracle import Oracle
 from jzo._sampling.low_rank import Factors
 from jzo._solvers.auto import tuning
-from jzo._solvers.search.coordinates import Coordinates
 from jzo._solvers.auto.frame import Frame
-from jzo._solvers.search.ranking import median
 from jzo._solvers.auto.state import AutoState
+from jzo._solvers.search.coordinates import Coordinates
+from jzo._solvers.search.ranking import median
 
 
 class Probes(Node):
@@ -47,7 +47,7 @@ class Probes(Node):
     check: Array
     extent: Array
 
-    def evaluated(self, oracle: Oracle, size: int) -> Array:
+    def evaluated(self, oracle: Oracle, size: int, is_wanted: Array | None) -> Array:
         """The table of F, with a sample for each `size` pairs."""
         raise NotImplementedError
 
@@ -58,9 +58,9 @@ class Probes(Node):
 class TabledProbes(Probes):
     points: Array
 
-    def evaluated(self, oracle: Oracle, size: int) -> Array:
+    def evaluated(self, oracle: Oracle, size: int, is_wanted: Array | None) -> Array:
         plus, minus = self.points
-        return jnp.stack(oracle.pairs(plus, minus, size))
+        return jnp.stack(oracle.pairs(plus, minus, size, is_wanted))
 
     def point(self, side: Array, row: Array) -> Array:
         return self.points[side, row]
@@ -72,7 +72,7 @@ class FactoredProbes(Probes):
     centre: Array
     offsets: Factors
 
-    def evaluated(self, oracle: Oracle, size: int) -> Array:
+    def evaluated(self, oracle: Oracle, size: int, is_wanted: Array | None) -> Array:
         check = oracle.pairs(self.check[:1], self.check[1:], size)
         probes = oracle.mirrored(self.centre, self.offsets)
         return jnp.concatenate([jnp.stack(check), jnp.stack(probes)], 1)
@@ -116,9 +116,9 @@ class Reading(Node):
         return self.highest - self.rises[:, 1:].min()
 
 
-def read(oracle: Oracle, probes: Probes, size: int) -> Reading:
+def read(oracle: Oracle, probes: Probes, size: int, is_wanted: Array | None) -> Reading:
     """Evaluates F, with a sample for each `size` pairs."""
-    values = probes.evaluated(oracle, size).astype(float)
+    values = probes.evaluated(oracle, size, is_wanted).astype(float)
     is_finite, dtype = jnp.isfinite(values) & probes.is_finite, probes.check.dtype
     values = jnp.where(is_finite, values, np.inf)
     rises = jnp.where(is_finite, values - values.min(), np.inf).astype(dtype)

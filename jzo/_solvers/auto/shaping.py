@@ -1,15 +1,15 @@
 """How the evolution strategy learns its metric."""
 
-from jzo._solvers.search import tuning as shared
 import jax.numpy as jnp
 
 from jzo._core.linalg import inner, norm, ratio
 from jzo._solvers.auto import tuning
 from jzo._solvers.auto.differences import Differences
 from jzo._solvers.auto.metric import Metric
-from jzo._solvers.search.ranking import rank_weights
 from jzo._solvers.auto.schedule import Schedule
 from jzo._solvers.auto.step_size import StepSize
+from jzo._solvers.search import tuning as shared
+from jzo._solvers.search.ranking import rank_weights
 
 
 def stretched_rows(

@@ -1,35 +1,32 @@
 """The default solver: calibrate, descend, compare and restart."""
 
-from jzo._solvers.search import tuning as shared
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jzo._core import checks
 from jzo._core.layout import Layout
-from jzo._core.linalg import ratio, safe_norm
-from jzo._core.pytree import static
+from jzo._core.pytree import select, static
 from jzo._estimator.oracle import Oracle
-from jzo._sampling.low_rank import Factors, numbers_drawn
+from jzo._sampling.low_rank import numbers_drawn
 from jzo._sampling.sampler import Sampler, checked_sampler
 from jzo._sets.scaled_space import ScaledSpace
-from jzo._solvers.auto import answer, generation, phases, tuning
-from jzo._solvers.auto.bfgs import first_bfgs
-from jzo._solvers.search.calibration import first_calibration
-from jzo._solvers.search.coordinates import coordinates_of
-from jzo._solvers.auto.evolution import first_evolution
-from jzo._solvers.search.incumbent import first_incumbent
-from jzo._solvers.auto.metric import identity_metric
+from jzo._solvers.auto import tuning
+from jzo._solvers.auto.iteration import first_descent, probed
 from jzo._solvers.auto.noise import no_noise
-from jzo._solvers.auto.placing import factored, tabled
-from jzo._solvers.auto.probes import Iteration, Probes, Reading, read
-from jzo._solvers.auto.residual import no_residual
-from jzo._solvers.auto.state import CALIBRATE, AutoState, iterations_left
-from jzo._solvers.search.sweep import Sweep
+from jzo._solvers.auto.route import Route, model_evals, route_for
+from jzo._solvers.auto.state import MODEL, AutoState
 from jzo._solvers.interface import Solver, check_solver
+from jzo._solvers.search.incumbent import first_incumbent
 from jzo._solvers.state import Info, State
+from jzo._solvers.surrogate.region import chart_of
+from jzo._solvers.surrogate.search import Search, first_search
+from jzo._solvers.surrogate.step import advanced
 
 
 class Auto(Solver):
@@ -52,37 +49,34 @@ class Auto(Solver):
             sampler = sampler.replace(kind="low_rank")
         most = min(tuning.MOST_PAIRS, sampler.frame(layout.size))
         batch = self.batch_size or int(min(wanted, most))
-        return sampler.replace(batch=batch), min(evals, 2 * (batch + 1) * iters)
+        route = route_for(layout.size, evals, iters, self.batch_size)
+        sampler = sampler.replace(batch=batch, route=route)
+        return sampler, min(evals, 2 * (batch + 1) * iters)
 
-    def cost(self, state: State) -> Array:
-        return jnp.int32(2 * (state.sampler.batch + 1))
+    def cost(self, state: AutoState) -> Array:
+        return 2 * (state.batch_size + (state.phase != MODEL).astype(np.int32))
 
     def start(self, space: ScaledSpace, state: State) -> AutoState:
-        x, batch = state.point, state.sampler.batch
-        n, unknown = len(x), jnp.full((), jnp.inf, float)
-        coordinates, left = coordinates_of(space, x), iterations_left(state)
-        size = min(batch, state.sampler.frame(n))
-        calibration = first_calibration(state.layout, x, coordinates, left, size)
-        centre, unswept = coordinates.encode(x), 0 * calibration.groups.sizes
-        is_dense = n <= shared.LARGEST_DENSE
-        return AutoState(
-            **vars(state) | {"batch_size": jnp.int32(batch)},
-            scale=calibration.guess * coordinates.derivative(x),
-            value=unknown,
-            centre=centre,
-            width=calibration.guess,
-            phase=jnp.int32(CALIBRATE),
-            restarts=jnp.int32(0),
-            is_gaining=jnp.array(False),
-            incumbent=first_incumbent(x, unknown),
-            noise=no_noise(x, unknown),
-            residual=no_residual(x),
-            sweep=Sweep(unswept, unswept, jnp.int32(0)),
-            calibration=calibration,
-            metric=identity_metric(n, x.dtype) if is_dense else None,
-            bfgs=first_bfgs(centre, unknown) if is_dense else None,
-            evolution=first_evolution(centre),
-        )
+        new, route = first_descent(space, state), state.sampler.route
+        if route is None:
+            return new
+        search = first_search(space, state, route.batch)
+        phase, batch = jnp.int32(MODEL), jnp.int32(route.batch)
+        return new.replace(search=search, phase=phase, batch_size=batch)
+
+    def fitted_to(self, state: AutoState, saved: Mapping[str, Any]) -> AutoState:
+        """A run keeps its model, or its lack of one, under a new budget."""
+        route = search = None
+        if "search.samples" in saved:
+            is_small = state.sampler.route and not state.sampler.route.hands_over
+            hands_over = not is_small or bool(saved["phase"] != MODEL)
+            route = Route(len(saved["search.samples"]), hands_over)
+            with jax.enable_x64(bool(state.value.dtype == np.float64)):
+                begin = partial(
+                    first_search, ScaledSpace(None, None), batch=route.batch
+                )
+                search = jax.eval_shape(begin, state)
+        return state.replace(search=search, sampler=state.sampler.replace(route=route))
 
     def geometry(self, space: ScaledSpace, state: AutoState) -> ScaledSpace:
         return space.replace(scale=state.scale)
@@ -93,30 +87,36 @@ class Auto(Solver):
     def step(
         self, oracle: Oracle, space: ScaledSpace, state: AutoState
     ) -> tuple[State, Info]:
-        plain = coordinates_of(space, state.point)
-        sigma = jnp.where(state.phase == CALIBRATE, 0, state.evolution.size.probe)
-        coordinates = plain.for_probes(state.width, sigma)
-        old = answer.following(state, coordinates)
-        drawn = oracle.directions()
-        if isinstance(drawn, Factors):
-            probes, draw = factored(old, drawn)
-        else:
-            probes, draw = tabled(self.geometry(space, old), coordinates, old, drawn)
-        reading = read(oracle, probes, old.frame_size)
+        route, search = state.sampler.route, state.search
+        if search is None:
+            return probed(oracle, space, state, None)()
+        # Both ask in every iteration, as a rule must, but one of them for nothing.
+        is_early = state.phase == MODEL if route.hands_over else None
+        plus, minus = search.pairs
+        sides = oracle.lasting_pairs(plus, minus, search.samples, is_early)
+        modelled = partial(_modelled, space, state, search, sides)
+        if is_early is None:
+            return modelled()
+        return lax.cond(is_early, modelled, probed(oracle, space, state, ~is_early))
 
-        now = Iteration(coordinates, probes, reading, draw)
-        # JAX would keep the traces of a module's own functions for good.
-        rules = [*map(partial, (phases.calibrate, phases.descend, generation.evolve))]
-        new = answer.compared(old, probes, reading)
-        new, is_over = lax.switch(old.phase, rules, new, now)
-        # What a descent made of noise before it was seen is not to be trusted.
-        is_misled = new.noise.is_seen & ~old.noise.is_seen & (old.phase != CALIBRATE)
-        new = lax.cond(
-            is_over | is_misled,
-            lambda: phases.restart(new, plain, is_misled),
-            lambda: new,
-        )
-        return new, _info(old, new, probes, reading)
+
+def _modelled(
+    space: ScaledSpace, state: AutoState, old: Search, sides: tuple[Array, Array]
+) -> tuple[AutoState, Info]:
+    """An iteration of the model. After its last, descent begins at its answer."""
+    search, info = advanced(space, state, old, sides)
+    point, value = search.answer.point, search.answer.value
+    noise = no_noise(point, jnp.full_like(value, jnp.inf))
+    noise = noise.replace(is_seen=search.is_noisy)
+    shared = {"value": value, "noise": noise, "search": search}
+    scale = search.scale(chart_of(space, point))
+    new = state.replace(point=point, scale=scale, **shared)
+    if not state.sampler.route.hands_over:
+        return new, info
+    incumbent = first_incumbent(point, value)
+    descent = first_descent(space, new).replace(incumbent=incumbent, **shared)
+    is_due = state.num_evals + 2 * old.batch >= model_evals(state.layout.size)
+    return select(is_due, descent, new), info
 
 
 def _suits_low_rank(space: ScaledSpace, layout: Layout) -> bool:
@@ -126,27 +126,12 @@ def _suits_low_rank(space: ScaledSpace, layout: Layout) -> bool:
     return is_free and n >= tuning.LEAST_LOW_RANK and saving >= tuning.LOW_RANK_SAVING
 
 
-def _info(old: AutoState, new: AutoState, probes: Probes, reading: Reading) -> Info:
-    is_blind = jnp.isinf(reading.lowest)
-    value = jnp.where(jnp.isfinite(new.value), new.value, reading.lowest)
-    moved = safe_norm((new.centre - old.centre) / new.width)
-    rate = ratio(moved, safe_norm(new.residual.gradient * new.scale))
-    return Info(
-        value=jnp.where(is_blind, jnp.nan, value).astype(moved.dtype),
-        residual=safe_norm(new.residual.gradient),
-        error=new.residual.error,
-        learning_rate=jnp.where(jnp.isfinite(rate), rate, 0),
-        smoothing=jnp.maximum(probes.radius, jnp.finfo(moved.dtype).tiny),
-        batch_size=new.batch_size,
-        is_flat=reading.range == 0,
-    )
-
-
 def auto(batch_size: int | None = None, *, chunk_size: int | None = None) -> Solver:
     """The default solver, which needs no settings.
 
-    It measures a width for each variable, and then probes F in mirrored pairs along
-    orthogonal directions v_j, under one ξ and in a learnt metric A:
+    With up to 40 variables and a small budget, it begins as `jzo.surrogate`. Otherwise,
+    or after that, it measures a width for each variable, and probes F in mirrored pairs
+    along orthogonal directions v_j, under one ξ and in a learnt metric A:
 
         d_j = F(x + ηAv_j, ξ) − F(x − ηAv_j, ξ)
         x⁺ = x − γA Σ_j w_j v_j
@@ -158,8 +143,9 @@ def auto(batch_size: int | None = None, *, chunk_size: int | None = None) -> Sol
     `result.history` reports γ, η and N, in units of `result.state.scale`.
 
     Args:
-        batch_size: N, the pairs in an iteration, which costs 2N + 2 evaluations. By
-            default it is at most 16. Raise it to fill many workers or an accelerator.
+        batch_size: N, the pairs in an iteration, which costs 2N + 2 evaluations, or 2N
+            for the model. By default it is at most 16, and for the model it is n/8.
+            Raise it to fill many workers or an accelerator.
         chunk_size: the most pairs to evaluate in one `vmap`, to save memory.
 
     Examples:

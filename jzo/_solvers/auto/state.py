@@ -4,16 +4,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jzo._solvers.auto.bfgs import Bfgs
-from jzo._solvers.search.calibration import Calibration
 from jzo._solvers.auto.evolution import Evolution
-from jzo._solvers.search.incumbent import Incumbent
 from jzo._solvers.auto.metric import Metric
 from jzo._solvers.auto.noise import Noise
 from jzo._solvers.auto.residual import Residual
+from jzo._solvers.search.calibration import Calibration
+from jzo._solvers.search.incumbent import Incumbent
 from jzo._solvers.search.sweep import Sweep
 from jzo._solvers.state import State
+from jzo._solvers.surrogate.search import Search
 
-CALIBRATE, BFGS, EVOLVE = range(3)
+CALIBRATE, BFGS, EVOLVE, MODEL = range(4)
 
 
 class AutoState(State):
@@ -23,10 +24,11 @@ class AutoState(State):
         scale: each variable's width in the user's units.
         value: F at `x`, when it was last evaluated.
         centre, width: in the coordinates of the search, where some are logarithms.
-        phase: CALIBRATE, BFGS or EVOLVE.
+        phase: MODEL, CALIBRATE, BFGS or EVOLVE.
         restarts: how often a search has converged.
         is_gaining: whether the search is getting ahead of the incumbent.
         metric, bfgs: None if the variables are too many.
+        search: that of the model, if the run begins with one.
     """
 
     scale: Array
@@ -44,6 +46,7 @@ class AutoState(State):
     metric: Metric | None
     bfgs: Bfgs | None
     evolution: Evolution
+    search: Search | None = None
 
     @property
     def frame_size(self) -> int:

@@ -1,6 +1,5 @@
 """Cumulative step-size adaptation: σ grows while steps line up, and else shrinks."""
 
-from jzo._solvers.search import tuning as shared
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,6 +8,7 @@ from jzo._core.pytree import Node
 from jzo._solvers.auto import tuning
 from jzo._solvers.auto.differences import Differences
 from jzo._solvers.auto.schedule import Schedule
+from jzo._solvers.search import tuning as shared
 
 
 class StepSize(Node):

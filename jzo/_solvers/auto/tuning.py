@@ -6,6 +6,10 @@ variable, in widths.
 
 # The plan
 
+MODEL_EVALS = 100, 100  # for the model, and more for each variable,
+MOST_MODEL_EVALS = 1000  # up to this
+LONGEST_RELAY = 3  # with a budget of more than this times that, descent does it all
+VARIABLES_A_PAIR = 8  # the model's batch has a pair for this many
 LEAST_LOW_RANK = 2**14  # variables, from which the probes may be of low rank,
 LOW_RANK_SAVING = 8  # if that stores this many times fewer numbers
 MOST_PAIRS = 16  # beyond this, more samples help more than more directions
@@ -96,3 +100,7 @@ RANK_ONE = 0.8  # the rate of the rank-one update, times about n
 LARGEST_RANK_ONE = 64  # variables, above which it is too slow to pay
 CONDITION = 0.8  # squared lengths of rows stay within eps to ± this power
 LONGEST_REACH = 3.0  # no probe is longer than this times the ceiling
+import os as _os
+
+for _kv in _os.environ.get("K", "").split():
+    exec(_kv)

@@ -1,6 +1,5 @@
 """Finds a width for each variable, at which all change F about equally."""
 
-from jzo._solvers.search.groups import singly
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,7 +9,7 @@ from jzo._core.linalg import ratio, safe_norm
 from jzo._core.pytree import Node
 from jzo._solvers.search import tuning
 from jzo._solvers.search.coordinates import Coordinates
-from jzo._solvers.search.groups import Groups, grouped
+from jzo._solvers.search.groups import Groups, grouped, singly
 from jzo._solvers.search.ranking import median
 from jzo._solvers.search.sweep import Sweep
 
@@ -83,9 +82,11 @@ def first_calibration(
     return Calibration(groups, *_guessed(x, coordinates, groups), jnp.int32(0))
 
 
-def single_calibration(x: Array, coordinates: Coordinates, rounds: int) -> Calibration:
-    """With a width for each variable, whatever the budget."""
-    groups = singly(len(x), x.dtype, jnp.int32(rounds))
+def single_calibration(
+    x: Array, coordinates: Coordinates, rounds: Array
+) -> Calibration:
+    """With a width for each variable."""
+    groups = singly(len(x), x.dtype, rounds)
     return Calibration(groups, *_guessed(x, coordinates, groups), jnp.int32(0))
 
 

@@ -1,12 +1,11 @@
 """The first points of a search: its centre, and a pair along each variable."""
 
-from jzo._solvers.search.calibration import odd_and_even
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jzo._core.pytree import Node, select
-from jzo._solvers.search.calibration import Calibration
+from jzo._solvers.search.calibration import Calibration, odd_and_even
 from jzo._solvers.search.sweep import Sweep
 from jzo._solvers.surrogate import tuning
 
@@ -39,25 +38,35 @@ class Design(Node):
         return centre[None, None] + jnp.stack([offsets, minus])
 
     def including(self, values: Array) -> "Design":
-        """Ends once a round hardly changes the widths."""
+        """Ends once a round hardly changes the widths, or at once if none is wanted."""
         batch, n = values.shape[1], len(self.width)
         table = self.values.at[:, self._slots(batch)].set(values, mode="drop")
         new = self.replace(values=table, cursor=self.cursor + batch)
-        return select(new.cursor > n, new._corrected(), new)
+        new = new.replace(is_done=self.calibration.is_done)
+        return select((new.cursor > n) & ~new.is_done, new._corrected(), new)
 
     def _corrected(self) -> "Design":
-        (middle, twin), old, dtype = self.values[:, 0], self.calibration, self.width.dtype
+        (middle, twin), old, dtype = (
+            self.values[:, 0],
+            self.calibration,
+            self.width.dtype,
+        )
         base = jnp.where(jnp.isfinite(middle), middle, self.values.min())
         rises = jnp.where(jnp.isfinite(self.values), self.values - base, jnp.inf)
         plus, minus = rises[:, 1:].astype(dtype)
         gap = jnp.where(jnp.isfinite(twin - middle), abs(twin - middle), 0)
         rounding = jnp.nan_to_num(np.finfo(np.float32).eps.item() * abs(base), posinf=0)
-        doubt, is_noisy = (gap + rounding).astype(dtype), gap > 100 * rounding
+        doubt, is_noisy = (
+            (gap + rounding).astype(dtype),
+            gap > tuning.CLEAR_NOISE * rounding,
+        )
         sweep = Sweep(*odd_and_even(plus, minus), self.cursor)
         calibration, width = old.corrected(self.width, sweep, doubt, is_noisy)
         last = old.replace(round=old.groups.rounds - 1)
         final = last.corrected(self.width, sweep, doubt, is_noisy)[1]
-        is_settled = abs(jnp.log(width / self.width)).max() < np.log(tuning.SETTLED).item()
+        is_settled = (
+            abs(jnp.log(width / self.width)).max() < np.log(tuning.SETTLED).item()
+        )
         is_done = calibration.is_done | is_settled
         width = jnp.where(is_done, final, width)
         return Design(calibration, width, self.values, jnp.int32(1), is_done)
@@ -65,4 +74,6 @@ class Design(Node):
 
 def first_design(calibration: Calibration) -> Design:
     values = jnp.full((2, len(calibration.guess) + 1), jnp.inf, float)
-    return Design(calibration, calibration.guess, values, jnp.int32(0), jnp.array(False))
+    return Design(
+        calibration, calibration.guess, values, jnp.int32(0), jnp.array(False)
+    )

@@ -1,69 +1,77 @@
-"""The tuning numbers of `surrogate`. None has the units of x or of F."""
+"""The tuning numbers of `surrogate`. None has the units of x or of F.
 
-LARGEST = 40  # variables, beyond which the window holds too few points for each
+Lengths are in steps of the region, unless they say otherwise.
+"""
+
+LARGEST = 40  # variables, beyond which a window holds too few points for each
+LARGEST_BATCH = 64  # pairs, beyond which a batch would fill the window
 
 # The archive, and the window of it that the model is fitted to
+
 ARCHIVE = 512
-QUIET_WINDOW = 30, 8  # points, and more for each variable
-NOISY_WINDOW = 90, 7
-LARGEST_WINDOW = 256
-NEAR = 2.0  # within this many steps, the newer of two points is kept
-AGEING = 1.0
+WINDOW = 70, 8  # rows, and more for each variable,
+LARGEST_WINDOW = 256  # up to this
+NEAR = 2.0  # within this distance, newer rows go before nearer ones
 
 # The first points
-ROUNDS = 3
-SETTLED = 4.0
-FIRST_STEP = 0.7
+
+ROUNDS = 3  # of calibration at most,
+ROUNDS_SHARE = 0.25  # and as many as fit in this share of the budget
+SETTLED = 4.0  # none follows a round that changes no width by this factor
+FIRST_STEP = 0.7  # the length of a step of the first region, in widths
+ROUNDING = 8  # a difference of this many floats says nothing,
+CLEAR_NOISE = 100  # and one of this many between twins is noise
 
 # Samples
-MOST_PAIRS_A_SAMPLE = 4
-CHECK_SPACING = 4
-ROUNDING = 8
 
-# The warp
-KNEE_QUANTILE = 0.5
-KNEE = 4.0
-NOISY_KNEE = 2.0
-ALPHA=2
-GREED = 1.0
-NOISY_GREED = 1.0
-SHRINK = 0.
-HOLDS=.5
-WILD = 1e4
-LARGEST_RESIDUAL = 3.0
+MOST_PAIRS_A_SAMPLE = 4  # sharing one cancels its noise, but a mean needs many
+CHECK_SPACING = 4  # checks for noise come at iterations this many times apart
 
-# The kernel
-FITS = 1
+# The warp. A gap is a value less the least
+
+KNEE = 4.0, 2.0  # in median gaps, without noise and with it
+TYPICAL = 0.2  # the quantile of the gaps beside which
+WILD = 1e8  # one that is this many times larger counts as a failure
+LARGEST_RESIDUAL = 3.0  # of a logarithm, that counts in full towards a mean
+FARTHEST = 30.0  # in radii of the window, beyond which a row is left out
+
+# The kernel. Lengths are in radii of the window, and variances in that of the targets
+
+FIRST_VARIANCES = 1.0, 0.3, 0.03, 0.03, 0.01
+LEAST_VARIANCES = 1e-4, 1e-4, 1e-6, 1e-6, 1e-9
+LARGEST_VARIANCE = 30.0
+VARIANCE_PRIOR = 0.2  # in rows
+THRIFT = 1.0, 1.0, 1.5, 1.5, 1.5  # a part with no evidence shrinks by this factor
+FASTEST_GROWTH = 5.0  # of a variance in one iteration
 FIRST_LENGTH = 2.0
-LENGTH_PRIOR = 1.0
-SHAPE_PRIOR = 1.0
-SKEW = 0.3
-INFORMATION = 1.0
-LARGEST_LENGTH_STEP = 0.3
-VARIANCE_PRIOR = 0.2
-QUADRATIC = 1.0
-TREND = 1.0
+OBLIQUE_PRIOR = 0.25  # the deviation of a stretch off the axes; 1 for those along them
+LARGEST_STRETCH = 0.3  # of a logarithm in one iteration
 
 # The next points
+
 DRAWS = 96
-SHORTEST, LONGEST = 0.1, 2.0
+SCALES = 0.1, 2.0  # of the draws, from least to most
 NEWTON_STEPS = 8
-NEWTON_REACH = 2.0
-OPTIMISM = 1.0
-NOISY_OPTIMISM = 2.0
-MOVE = 1
-CAUTION = 0.2
+NEWTON_LENGTHS = 0.06, 2.0
+DAMPING = 0.25  # of a Newton step, as a share of what would surely keep its length
+OPTIMISM = 1.0, 2.0  # deviations below the mean for a probe, without noise and with it
+CAUTION = 0.2  # deviations above the mean for a centre
+SAFE = 0.01  # the most chance of failure for a centre that was not evaluated
 
-# The shape of the steps
-ELITE = 3.0
-DRIFT = 0.3
-NOISY_DRIFT = 0.2
-LEAST_SPREAD = 0.05
+# The shape of the region
 
-# The answer under noise, and restarts
-AVERAGED = 0.5
-TOLERANCE = 1.0
-PATIENCE = 20, 10
+ELITE = 2.5  # the best rows that shape it, for each variable
+DRIFT = 0.3, 0.2  # its rate for each n evaluations, without noise and with it
+FASTEST_DRIFT = 0.5
+LEAST_SPREAD = 0.05  # in any direction, as a share of the mean
+LARGEST_SPREAD = 10.0
+
+# The answer under noise, and restarts without it
+
+AVERAGED = 0.5  # the most of the search that the answer is a mean of
+PATIENCE = 60, 6  # evaluations with no gain, and more for each variable
+LEAST_GAIN = 1e-7  # as a share of F
 import os as _os
+
 for _kv in _os.environ.get("K", "").split():
     exec(_kv)

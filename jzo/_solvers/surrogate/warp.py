@@ -16,7 +16,7 @@ def quantile(values: Array, is_known: Array, share: float) -> Array:
 
 
 class Warp(Node):
-    """y ↦ log(1 + (y − least)/knee), standardised. It is about linear below the knee."""
+    """y ↦ log(1 + (y − least)/knee), standardised. Below the knee it is linear."""
 
     least: Array
     knee: Array
@@ -40,14 +40,17 @@ class Warp(Node):
         return fitted + ratio(linear, self.deviation)
 
 
-def warped(values: Array, is_filled: Array, is_noisy: Array) -> tuple[Warp, Array, Array]:
+def warped(
+    values: Array, is_filled: Array, is_noisy: Array
+) -> tuple[Warp, Array, Array]:
     """The warp, the targets, and which are usable: neither failed nor wild."""
     is_finite = is_filled & jnp.isfinite(values)
     least = jnp.where(is_finite, values, jnp.inf).min()
     gaps = jnp.where(is_finite, values - least, 0)
-    typical = quantile(gaps, gaps > 0, 0.2)
-    is_usable = is_finite & (gaps <= tuning.WILD**2 * typical)
-    knee = jnp.where(is_noisy, tuning.NOISY_KNEE, tuning.KNEE) * quantile(gaps, is_usable & (gaps > 0), tuning.KNEE_QUANTILE)
+    typical = quantile(gaps, gaps > 0, tuning.TYPICAL)
+    is_usable = is_finite & (gaps <= tuning.WILD * typical)
+    knee = quantile(gaps, is_usable & (gaps > 0), 0.5)
+    knee *= jnp.where(is_noisy, tuning.KNEE[1], tuning.KNEE[0]).astype(knee.dtype)
     logs = jnp.where(is_usable, jnp.log1p(ratio(gaps, knee)), 0)
     count = is_usable.sum(dtype=logs.dtype)
     mean = ratio(logs.sum(), count)

@@ -11,21 +11,21 @@ from jzo._core.layout import read_start
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.auto import shaping, tuning
 from jzo._solvers.auto.bfgs import Trial, _secant_shear, bfgs_step, first_bfgs
-from jzo._solvers.search.calibration import first_calibration
-from jzo._solvers.search.coordinates import coordinates_of
 from jzo._solvers.auto.descent import Descent
 from jzo._solvers.auto.differences import Differences
 from jzo._solvers.auto.evolution import first_evolution
-from jzo._solvers.search.fold import Fold
 from jzo._solvers.auto.frame import metric_frame
-from jzo._solvers.search.groups import grouped
-from jzo._solvers.search.incumbent import first_incumbent
 from jzo._solvers.auto.metric import Metric, identity_metric
 from jzo._solvers.auto.noise import no_noise
-from jzo._solvers.search.ranking import median, ranks, weights_by_frame
 from jzo._solvers.auto.residual import no_residual
 from jzo._solvers.auto.schedule import Schedule
 from jzo._solvers.auto.step_size import first_step_size
+from jzo._solvers.search.calibration import first_calibration
+from jzo._solvers.search.coordinates import coordinates_of
+from jzo._solvers.search.fold import Fold
+from jzo._solvers.search.groups import grouped
+from jzo._solvers.search.incumbent import first_incumbent
+from jzo._solvers.search.ranking import median, ranks, weights_by_frame
 from jzo._solvers.search.sweep import Sweep
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -1,0 +1,176 @@
+"""One iteration of the search: take in the values, fit, and choose the next pairs."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jzo._core.linalg import dot, ratio, safe_norm
+from jzo._core.pytree import select
+from jzo._sets.scaled_space import ScaledSpace
+from jzo._solvers.state import Info, State
+from jzo._solvers.surrogate import acquisition, tuning
+from jzo._solvers.surrogate.model import Model, model_of
+from jzo._solvers.surrogate.region import Chart, chart_of, round_region
+from jzo._solvers.surrogate.search import Answer, Search, normal_draws
+
+
+def advanced(
+    space: ScaledSpace, state: State, old: Search, sides: tuple[Array, Array]
+) -> tuple[Search, Info]:
+    """`sides` has F at `old.pairs`."""
+    chart, values = chart_of(space, state.point), jnp.stack(sides).astype(float)
+    values = jnp.where(jnp.isfinite(values), values, jnp.inf)
+    draws = normal_draws(state, state.num_iters + 1, max(tuning.DRAWS, 4 * old.batch))
+    new = _including(chart, old, values)
+    new = lax.cond(
+        new.design.is_done, lambda: _modelled(chart, new, draws), lambda: new
+    )
+    new = select(_is_over(new), _restarted(chart, new, draws[-1]), new)
+    new = select(new.design.is_done, new, new.designed(chart, draws))
+    is_finite = jnp.isfinite(new.pairs).all(-1, keepdims=True)
+    pairs = jnp.where(is_finite, new.pairs, new.incumbent.point[None, None])
+    return new.replace(pairs=pairs), _info(old, new, values)
+
+
+def _including(chart: Chart, old: Search, values: Array) -> Search:
+    points, flat = old.pairs.reshape(values.size, -1), values.ravel()
+    rows = chart.coordinates.encode(points), flat, jnp.tile(old.samples, 2)
+    holder, design, region = old.incumbent, old.design, old.region
+    change = abs(flat - holder.value)
+    is_repeat = (points == holder.point[None]).all(1) & jnp.isfinite(change)
+    rounding = tuning.ROUNDING * float(jnp.finfo(points.dtype).eps) * abs(holder.value)
+    unknown = jnp.full_like(holder.value, jnp.inf)
+    incumbent = holder.improved(points[jnp.argmin(flat)], flat.min(), unknown)
+    design = select(design.is_done, design, design.including(values))
+    best = Answer(
+        incumbent.point, incumbent.value, old.answer.residual, old.answer.error
+    )
+    return old.replace(
+        answer=best.replace(error=jnp.full_like(best.error, jnp.inf)),
+        incumbent=incumbent,
+        is_noisy=old.is_noisy | (is_repeat & (change > rounding)).any(),
+        archive=old.archive.including(*rows, region),
+        design=design,
+        region=select(
+            old.design.is_done, region, round_region(region.centre, design.width)
+        ),
+    )
+
+
+def _by_noise(search: Search, choices: tuple[float, float]) -> Array:
+    return jnp.where(search.is_noisy, choices[1], choices[0]).astype(float)
+
+
+def _modelled(chart: Chart, old: Search, draws: Array) -> Search:
+    model, kernel = model_of(old.archive, old.region, old.kernel, old.is_noisy)
+    process, step, n = model.process, 1 / model.radius, len(old.region.centre)
+
+    def inside(z: Array) -> Array:
+        return model.local(chart.inside(model.placed(z)))
+
+    # Without noise the centre is an evaluated point. With it, none is special.
+    row, spread = model.elite()
+    either = jnp.stack([process.z[row], 0 * process.z[row]])
+    here = either[jnp.where(old.is_noisy, jnp.argmin(model.cautious(either)), 0)]
+    gradient, hessian, doubt = process.expansion(here)
+    path = inside(here[None] + acquisition.newton_steps(gradient, hessian, step))
+    options = jnp.concatenate([here[None], path])
+    is_safe = (model.risk(options) <= tuning.SAFE).at[0].set(True)
+    lowest = options[jnp.argmin(jnp.where(is_safe, model.cautious(options), jnp.inf))]
+    centre = model.placed(lowest[None])[0]
+    centre = jnp.where(old.is_noisy, centre, model.window.points[row])
+    rate = _by_noise(old, tuning.DRIFT) * 2 * old.batch / n
+    region = old.region.moved(centre, spread, jnp.minimum(rate, tuning.FASTEST_DRIFT))
+
+    ahead = path[jnp.argmin(process.mean(path))]
+    z = jnp.concatenate([path, inside(acquisition.scattered(here, ahead, draws, step))])
+    z = acquisition.chosen(model, z, _by_noise(old, tuning.OPTIMISM), 2 * old.batch)
+    pairs = chart.point(model.placed(z)).reshape(old.batch, 2, n).swapaxes(0, 1)
+
+    new = _with_answer(chart, old, model, lowest)
+    new = new.replace(answer=_with_residual(chart, new, model, here, gradient, doubt))
+    new = select(process.is_usable.any(), new.replace(region=region), old)
+    new = new.replace(kernel=kernel, age=old.age + 1, idle=_idle(old, model))
+    return _sampled(new, pairs, old.age)
+
+
+def _with_answer(chart: Chart, old: Search, model: Model, lowest: Array) -> Search:
+    average = old.average.including(model, lowest, old.age)
+    value = model.warp.value(model.process.mean(model.local(average.point[None]))[0])
+    answer = old.answer.replace(point=chart.point(average.point), value=value)
+    is_sound = jnp.isfinite(answer.point).all() & jnp.isfinite(value)
+    return old.replace(
+        average=select(is_sound, average, old.average),
+        answer=select(is_sound & old.is_noisy, answer, old.answer),
+    )
+
+
+def _with_residual(
+    chart: Chart, new: Search, model: Model, z: Array, gradient: Array, doubt: Array
+) -> Answer:
+    """From the model's gradient at `z`, which says nothing of an earlier search's best."""
+    x, space = new.answer.point, chart.space.replace(scale=None)
+    slope = model.warp.slope(model.process.mean(z[None])[0]) / model.radius
+    to_user = model.region.whitening / chart.coordinates.derivative(x)[:, None]
+    to_user = slope * to_user.astype(float)
+    gradient = dot(to_user, gradient).astype(x.dtype)
+    error = jnp.sqrt(abs(jnp.trace(dot(dot(to_user, doubt), to_user.T))))
+    reach = tuning.FIRST_STEP * new.scale(chart).min()
+    residual = space.descend(x, gradient, ratio(reach, safe_norm(gradient), 1))[1]
+    is_near = new.is_noisy | (model.warp.least <= new.incumbent.value)
+    error = jnp.where(is_near & jnp.isfinite(error), error, jnp.inf).astype(x.dtype)
+    return new.answer.replace(residual=jnp.nan_to_num(residual), error=error)
+
+
+def _sampled(new: Search, pairs: Array, age: Array) -> Search:
+    """A few pairs in a row share a ξ. Now and then, a new one checks the incumbent."""
+    run = min(max(pairs.shape[-1] // 2, 1), tuning.MOST_PAIRS_A_SAMPLE)
+    counts = age * new.batch + jnp.arange(new.batch, dtype=np.int32)
+    is_check = ~new.is_noisy & (age >= new.next_check) & (counts[0] % run == 0)
+    return new.replace(
+        pairs=pairs.at[1, 0].set(jnp.where(is_check, new.incumbent.point, pairs[1, 0])),
+        samples=1 + counts // run,
+        next_check=jnp.where(
+            is_check, tuning.CHECK_SPACING * (age + 1), new.next_check
+        ),
+    )
+
+
+def _idle(old: Search, model: Model) -> Array:
+    window = model.window
+    is_earlier = window.order <= old.archive.order.max() - 2 * old.batch
+    before = window.values.min(where=window.is_filled & is_earlier, initial=jnp.inf)
+    gain = before - model.warp.least
+    return jnp.where(gain > tuning.LEAST_GAIN * abs(model.warp.least), 0, old.idle + 1)
+
+
+def _is_over(search: Search) -> Array:
+    least, more = tuning.PATIENCE
+    patience = (least + more * len(search.region.centre)) // (2 * search.batch)
+    return ~search.is_noisy & (search.idle > max(patience, tuning.ROUNDS))
+
+
+def _restarted(chart: Chart, old: Search, draw: Array) -> Search:
+    """About one width from the incumbent in each variable."""
+    x, coordinates = old.incumbent.point, chart.coordinates
+    calibration = old.design.calibration.again(x, coordinates)
+    centre = chart.inside(coordinates.encode(x) + calibration.guess * draw)
+    return old.restarted(centre, calibration)
+
+
+def _info(old: Search, new: Search, values: Array) -> Info:
+    answer, dtype = new.answer, new.pairs.dtype
+    seen = jnp.append(values, old.incumbent.value)
+    highest = jnp.where(jnp.isfinite(seen), seen, -jnp.inf).max()
+    length = safe_norm((old.region.steps / old.design.width[None]).ravel())
+    return Info(
+        value=jnp.where(jnp.isfinite(values).any(), answer.value, jnp.nan).astype(
+            dtype
+        ),
+        residual=answer.residual,
+        error=answer.error,
+        learning_rate=jnp.zeros((), dtype),
+        smoothing=jnp.maximum(length, jnp.finfo(dtype).tiny),
+        batch_size=jnp.int32(old.batch),
+        is_flat=highest == seen.min(),
+    )
