@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.jobs.calibration import PEERS, fit
 from benchmarks.jobs.job import Job
 
-BUDGETS = (2000,)
+BUDGETS = 400, 2000
 SAMPLING_HOURS = np.array([0.25, 0.5, 1, 2, 4, 8, 12, 24, 48])
 # thousands of days at sea in each year: a boom, a cut, and a cautious reopening
 EFFORT = np.interp(np.arange(36), [0, 14, 20, 23, 35], [2, 22, 22, 5, 9])

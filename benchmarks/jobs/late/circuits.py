@@ -71,6 +71,6 @@ def reuploading_classifier(depth=5, rows=16):
 
 
 JOBS = [
-    Job("compiled-gate", compiled_gate, (3000,), PEERS),
-    Job("reuploading-classifier", reuploading_classifier, (5000,), PEERS),
+    Job("compiled-gate", compiled_gate, (400, 3000), PEERS),
+    Job("reuploading-classifier", reuploading_classifier, (400, 5000), PEERS),
 ]

@@ -104,7 +104,7 @@ def traffic_lights():
 
 
 JOBS = [
-    Job("maintenance", maintenance, (3000,), PEERS),
-    Job("reservoir", reservoir, (4000,), PEERS),
-    Job("traffic-lights", traffic_lights, (2000,), PEERS),
+    Job("maintenance", maintenance, (400, 3000), PEERS),
+    Job("reservoir", reservoir, (400, 4000), PEERS),
+    Job("traffic-lights", traffic_lights, (400, 2000), PEERS),
 ]

@@ -183,7 +183,7 @@ class Interpreter:
         return lax.while_loop(goes_on, step, self._formed(equation, operands[second:]))
 
     def _cond(self, equation: Any, operands: list) -> list:
-        """Under `vmap`, a `cond` would copy each matrix. A loop of one turn does not."""
+        """Under `vmap`, a `cond` copies each matrix. A loop of one turn does not."""
         (index, *inputs), params = operands, equation.params
 
         def branch(jaxpr: Any) -> Callable[[], list]:

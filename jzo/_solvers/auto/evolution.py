@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jzo._core.pytree import Node, select
+from jzo._core.pytree import Node, Numeric, select
 from jzo._solvers.auto import tuning
 from jzo._solvers.auto.descent import Descent
 from jzo._solvers.auto.differences import Differences
@@ -76,7 +76,8 @@ class Evolution(Node):
         )
 
 
-def first_evolution(centre: Array) -> Evolution:
+def first_evolution(centre: Array, sigma: Numeric = 1) -> Evolution:
     zeros, zero = jnp.zeros_like(centre), jnp.zeros((), centre.dtype)
     size, descent = first_step_size(centre), Descent(zero, zero, zero)
+    size = size.replace(sigma=zero + sigma, held=zero + sigma)
     return Evolution(zero, size, descent, zeros, centre, zero, zero)

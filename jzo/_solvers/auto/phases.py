@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jzo._core.linalg import dot
-from jzo._core.pytree import select
+from jzo._core.pytree import Numeric, select
 from jzo._solvers.auto import tuning
 from jzo._solvers.auto.bfgs import Trial, bfgs_step, first_bfgs
 from jzo._solvers.auto.evolution import first_evolution
@@ -57,9 +57,18 @@ def _begun(state: AutoState, now: Iteration) -> AutoState:
         width=width,
         scale=width * coordinates.derivative(state.point),
         phase=jnp.where(is_newton, np.int32(BFGS), np.int32(EVOLVE)),
-        evolution=first_evolution(centre),
+        evolution=first_evolution(centre, _first_sigma(state)),
         bfgs=state.bfgs and first_bfgs(centre, state.value),
     )
+
+
+def _first_sigma(state: AutoState) -> Numeric:
+    """A short run has no time to shrink σ, so it takes small steps, as SPSA does."""
+    n = len(state.centre)
+    if state.metric is None:
+        return 1
+    sweeps = iterations_left(state) * state.sampler.batch / n
+    return jnp.clip((sweeps / tuning.FEW_SWEEPS) ** 2, tuning.SHORT_SIGMA / n**0.5, 1)
 
 
 def descend(state: AutoState, now: Iteration) -> tuple[AutoState, Array]:

@@ -23,6 +23,8 @@ PENALTY = 0.3  # for leaving one that is no box, as a share of the probes' sprea
 
 # The start of a descent
 
+FEW_SWEEPS = 12  # with a budget of fewer, σ starts lower,
+SHORT_SIGMA = 2.5  # down to this over √n
 JITTER = 0.01  # how far from the centre it is, in widths
 
 # Noise and the incumbent
@@ -100,7 +102,3 @@ RANK_ONE = 0.8  # the rate of the rank-one update, times about n
 LARGEST_RANK_ONE = 64  # variables, above which it is too slow to pay
 CONDITION = 0.8  # squared lengths of rows stay within eps to ± this power
 LONGEST_REACH = 3.0  # no probe is longer than this times the ceiling
-import os as _os
-
-for _kv in _os.environ.get("K", "").split():
-    exec(_kv)

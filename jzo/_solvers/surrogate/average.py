@@ -16,12 +16,14 @@ class Average(Node):
     mass: Array
 
     def including(self, model: Model, lowest: Array, age: Array) -> "Average":
-        """Halves its memory while the model thinks that it lags behind `lowest`."""
+        """Shortens its memory while the model thinks that it lags behind `lowest`."""
         both = jnp.concatenate([model.local(self.point[None]), lowest[None]])
         mean, covariance = model.process.mean(both), model.process.covariance(both)
         doubt = jnp.sqrt(jnp.maximum(jnp.trace(covariance) - 2 * covariance[0, 1], 0))
-        is_level = (mean[0] - mean[1] <= doubt) & (norm(both[0] - lowest) <= 1)
-        mass = jnp.where(is_level, self.mass + 1, self.mass / 2)
+        is_level = (mean[0] - mean[1] <= tuning.LAG * doubt) & (
+            norm(both[0] - lowest) <= tuning.FAR
+        )
+        mass = jnp.where(is_level, self.mass + 1, tuning.FADING * self.mass)
         longest = jnp.maximum(tuning.AVERAGED * age.astype(mass.dtype), 1)
         mass = jnp.clip(mass, 1, longest)
         change = model.placed(lowest[None])[0] - self.point

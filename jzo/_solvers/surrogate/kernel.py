@@ -46,7 +46,13 @@ class Kernel(Node):
 
     def stretch(self) -> Array:
         values, axes = jnp.linalg.eigh(self.log_stretch)
-        return dot(axes * jnp.exp(values)[None], axes.T)
+        return dot(
+            axes * jnp.minimum(jnp.exp(values), 1 / tuning.LEAST_LENGTH)[None], axes.T
+        )
+
+    def under_noise(self) -> "Kernel":
+        """Steps and kinks that move with ξ would otherwise be fitted as features."""
+        return self.replace(variances=self.variances.at[NOISE].max(tuning.LEAST_NOISE))
 
     def improved(
         self, parts: list[Array], slopes: Array, w: Array, precision: Array, fit: Array
@@ -60,7 +66,7 @@ class Kernel(Node):
             fit: `precision` times the targets.
         """
         old, outer = self.variances, jnp.outer(fit, fit)
-        # As in MacKay's update, a part grows if it explains more than it is expected to.
+        # As in MacKay's update, a part grows if it explains more than expected.
         explains = old * jnp.stack([(outer * part).sum() for part in parts])
         expected = old * jnp.stack([(precision * part).sum() for part in parts])
         prior, fastest = tuning.VARIANCE_PRIOR, tuning.FASTEST_GROWTH

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jzo._core.linalg import dot, inner, norm, ratio
-from jzo._core.pytree import Node
+from jzo._core.linalg import dot, inner, norm, ratio, safe_norm
+from jzo._core.pytree import Node, select
 from jzo._solvers.search.ranking import ranks
 from jzo._solvers.surrogate import tuning
 from jzo._solvers.surrogate.archive import Archive
-from jzo._solvers.surrogate.kernel import Kernel
+from jzo._solvers.surrogate.kernel import NOISE, SHARED_LEVEL, SHARED_SHAPE, Kernel
 from jzo._solvers.surrogate.process import Process, fitted
 from jzo._solvers.surrogate.region import Region
 from jzo._solvers.surrogate.warp import Warp, quantile, warped
@@ -32,7 +32,7 @@ class Model(Node):
         return self.region.centre[None] + dot(steps, self.region.steps)
 
     def cautious(self, z: Array) -> Array:
-        """What it expects at each row, with a little weight on what it does not know."""
+        """What it expects at each row, raised where it is in doubt."""
         scores = self.process.mean(z) + tuning.CAUTION * self.process.deviation(z)
         return jnp.where(jnp.isnan(scores), jnp.inf, scores)
 
@@ -42,6 +42,22 @@ class Model(Node):
         squares = jnp.where(self.window.is_filled[None], inner(gaps, gaps), jnp.inf)
         votes = ratio(squares.min(1, keepdims=True), squares, 1) ** 2
         return ratio(jnp.where(self.has_failed[None], votes, 0).sum(1), votes.sum(1))
+
+    @property
+    def noise_share(self) -> Array:
+        """Of the variance among rows that share a sample."""
+        variances = self.process.variances
+        noise = variances[SHARED_SHAPE] + variances[NOISE]
+        return noise / jnp.maximum(1 - variances[SHARED_LEVEL], noise)
+
+    def scatter(self) -> Array:
+        """How far F is from the fit where that is low, as a root mean square."""
+        fit, is_usable = self.process.mean(self.process.z), self.process.is_usable
+        is_low = is_usable & (fit <= quantile(fit, is_usable, 0.5))
+        errors = jnp.where(is_low, self.window.values - self.warp.value(fit), 0)
+        return jnp.nan_to_num(
+            safe_norm(errors) / jnp.sqrt(is_low.sum(dtype=fit.dtype)), posinf=0
+        )
 
     def elite(self) -> tuple[Array, Array]:
         """The best row, and the covariance of the next best around it, in steps."""
@@ -56,22 +72,25 @@ class Model(Node):
 
 
 def model_of(
-    archive: Archive, region: Region, kernel: Kernel, is_noisy: Array
+    archive: Archive, region: Region, kernel: Kernel, is_noisy: Array, scatter: Array
 ) -> tuple[Model, Kernel]:
     """The model, and a better kernel for the next one."""
     least, more = tuning.WINDOW
     size = min(least + more * len(region.centre), tuning.LARGEST_WINDOW)
     window = archive.nearest(size, region)
-    warp, targets, is_tame = warped(window.values, window.is_filled, is_noisy)
     z = region.whitened(window.points).astype(float)
     radius = quantile(norm(z), window.is_filled & z.any(1), 0.5)
     radius = jnp.where(radius > 0, radius, 1)
+    warp, targets, is_tame = warped(window.values, window.is_filled, is_noisy, scatter)
     is_usable = is_tame & (norm(z) < tuning.FARTHEST * radius)
     z = jnp.clip(jnp.nan_to_num(z / radius), -tuning.FARTHEST, tuning.FARTHEST)
     shares = (window.samples[:, None] == window.samples[None, :]) & is_noisy
-    process, kernel = fitted(kernel, z, targets, is_usable, shares)
-    unbiased = warp.unbiased(targets, process.mean(z))
-    process = process.given(jnp.where(is_noisy, unbiased, targets))
+
+    def revised(fit: Array) -> Array:
+        return jnp.where(is_noisy, warp.unbiased(targets, fit), targets)
+
+    kernel = select(is_noisy, kernel.under_noise(), kernel)
+    process, kernel = fitted(kernel, z, targets, is_usable, shares, revised)
     return Model(
         region, radius, window, window.is_filled & ~is_tame, warp, process
     ), kernel

@@ -1,5 +1,7 @@
 """The posterior of a Gaussian process, for the mean of F."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
@@ -88,9 +90,17 @@ class Process(Node):
 
 
 def fitted(
-    kernel: Kernel, z: Array, targets: Array, is_usable: Array, shares: Array
+    kernel: Kernel,
+    z: Array,
+    targets: Array,
+    is_usable: Array,
+    shares: Array,
+    revised: Callable[[Array], Array],
 ) -> tuple[Process, Kernel]:
-    """The posterior, and a better kernel. `shares` says which rows shared a ξ."""
+    """The posterior, and a better kernel. `shares` says which rows shared a ξ.
+
+    `revised` gives the final targets, from a first fit at the rows.
+    """
     stretch, identity = kernel.stretch(), jnp.eye(len(z), dtype=z.dtype)
     w, shared = dot(z, stretch), shares.astype(z.dtype)
     s = jnp.where(identity > 0, 0, scaled_distances(w, w))
@@ -103,7 +113,10 @@ def fitted(
     factor = jnp.linalg.cholesky(covariance, symmetrize_input=False)
     root = solve_triangular(factor, identity, lower=True)
     process = Process(z, is_usable, kernel.variances, stretch, root, targets)
-    process = process.given(targets)
+    sought = (
+        1 + kernel.variances[MATERN] * smooth + kernel.variances[QUADRATIC] * parts[1]
+    )
+    process = process.given(revised(dot(sought, process.given(targets).weights)))
     precision = jnp.where(both, dot(root.T, root), 0)
     return process, kernel.improved(
         parts, matern_slope(s), w, precision, process.weights

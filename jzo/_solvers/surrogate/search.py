@@ -35,6 +35,7 @@ class Search(Node):
     Attributes:
         pairs, samples: both sides of the next pairs, and the number of each one's ξ.
         incumbent: the least value seen, which is the answer unless F `is_noisy`.
+        scatter: the size of that noise where F is low, by the last model.
         age: the models fitted so far.
         idle: those in a row that have seen no gain.
         next_check: the age at which the incumbent is evaluated again, to see noise.
@@ -45,6 +46,7 @@ class Search(Node):
     answer: Answer
     incumbent: Incumbent
     is_noisy: Array
+    scatter: Array
     archive: Archive
     design: Design
     region: Region
@@ -69,6 +71,7 @@ class Search(Node):
             design=first_design(calibration),
             region=round_region(centre, calibration.guess),
             kernel=first_kernel(len(centre)),
+            average=Average(centre, 0 * self.average.mass),
             idle=jnp.int32(0),
         )
 
@@ -102,6 +105,7 @@ def first_search(
         answer=Answer(x, unknown, zero, zero + jnp.inf),
         incumbent=incumbent,
         is_noisy=jnp.array(False),
+        scatter=jnp.zeros_like(unknown),
         archive=archive,
         design=first_design(calibration),
         region=round_region(centre, calibration.guess),

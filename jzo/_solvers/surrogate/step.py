@@ -12,6 +12,7 @@ from jzo._solvers.surrogate import acquisition, tuning
 from jzo._solvers.surrogate.model import Model, model_of
 from jzo._solvers.surrogate.region import Chart, chart_of, round_region
 from jzo._solvers.surrogate.search import Answer, Search, normal_draws
+from jzo._solvers.surrogate.warp import quantile
 
 
 def advanced(
@@ -23,9 +24,12 @@ def advanced(
     draws = normal_draws(state, state.num_iters + 1, max(tuning.DRAWS, 4 * old.batch))
     new = _including(chart, old, values)
     new = lax.cond(
-        new.design.is_done, lambda: _modelled(chart, new, draws), lambda: new
+        new.design.is_done, lambda: _modelled(chart, new, values, draws), lambda: new
     )
-    new = select(_is_over(new), _restarted(chart, new, draws[-1]), new)
+    # What a search made of noise before it was seen is not to be trusted.
+    is_misled = new.is_noisy & ~old.is_noisy & (old.age > 1)
+    fresh = _restarted(chart, new, jnp.where(is_misled, 0, draws[-1]))
+    new = select(is_misled | _is_over(new), fresh, new)
     new = select(new.design.is_done, new, new.designed(chart, draws))
     is_finite = jnp.isfinite(new.pairs).all(-1, keepdims=True)
     pairs = jnp.where(is_finite, new.pairs, new.incumbent.point[None, None])
@@ -61,8 +65,10 @@ def _by_noise(search: Search, choices: tuple[float, float]) -> Array:
     return jnp.where(search.is_noisy, choices[1], choices[0]).astype(float)
 
 
-def _modelled(chart: Chart, old: Search, draws: Array) -> Search:
-    model, kernel = model_of(old.archive, old.region, old.kernel, old.is_noisy)
+def _modelled(chart: Chart, old: Search, values: Array, draws: Array) -> Search:
+    model, kernel = model_of(
+        old.archive, old.region, old.kernel, old.is_noisy, old.scatter
+    )
     process, step, n = model.process, 1 / model.radius, len(old.region.centre)
 
     def inside(z: Array) -> Array:
@@ -79,6 +85,9 @@ def _modelled(chart: Chart, old: Search, draws: Array) -> Search:
     lowest = options[jnp.argmin(jnp.where(is_safe, model.cautious(options), jnp.inf))]
     centre = model.placed(lowest[None])[0]
     centre = jnp.where(old.is_noisy, centre, model.window.points[row])
+    # Probes that are too close show only noise.
+    excess = jnp.maximum(model.noise_share - tuning.NOISE_SHARE, 0)
+    spread *= 1 + jnp.where(old.is_noisy, tuning.WIDENING * excess, 0)
     rate = _by_noise(old, tuning.DRIFT) * 2 * old.batch / n
     region = old.region.moved(centre, spread, jnp.minimum(rate, tuning.FASTEST_DRIFT))
 
@@ -90,8 +99,17 @@ def _modelled(chart: Chart, old: Search, draws: Array) -> Search:
     new = _with_answer(chart, old, model, lowest)
     new = new.replace(answer=_with_residual(chart, new, model, here, gradient, doubt))
     new = select(process.is_usable.any(), new.replace(region=region), old)
-    new = new.replace(kernel=kernel, age=old.age + 1, idle=_idle(old, model))
-    return _sampled(new, pairs, old.age)
+    new = new.replace(
+        scatter=jnp.where(old.is_noisy, model.scatter(), 0),
+        kernel=kernel,
+        age=old.age + 1,
+        idle=_idle(old, model),
+    )
+    window = model.window
+    usual = quantile(window.values, process.is_usable, tuning.SURPRISE)
+    lows = values.min(0)
+    surprises = jnp.where(jnp.isfinite(lows), lows - usual, 0)
+    return _sampled(new, pairs, old.age, surprises)
 
 
 def _with_answer(chart: Chart, old: Search, model: Model, lowest: Array) -> Search:
@@ -108,7 +126,7 @@ def _with_answer(chart: Chart, old: Search, model: Model, lowest: Array) -> Sear
 def _with_residual(
     chart: Chart, new: Search, model: Model, z: Array, gradient: Array, doubt: Array
 ) -> Answer:
-    """From the model's gradient at `z`, which says nothing of an earlier search's best."""
+    """From the model's gradient at `z`, unless the answer is an earlier search's."""
     x, space = new.answer.point, chart.space.replace(scale=None)
     slope = model.warp.slope(model.process.mean(z[None])[0]) / model.radius
     to_user = model.region.whitening / chart.coordinates.derivative(x)[:, None]
@@ -122,17 +140,22 @@ def _with_residual(
     return new.answer.replace(residual=jnp.nan_to_num(residual), error=error)
 
 
-def _sampled(new: Search, pairs: Array, age: Array) -> Search:
-    """A few pairs in a row share a ξ. Now and then, a new one checks the incumbent."""
+def _sampled(new: Search, pairs: Array, age: Array, surprises: Array) -> Search:
+    """A few pairs in a row share a ξ. Until noise is seen, some check the incumbent.
+
+    A check has a new ξ, or else that of a pair whose values were surprisingly high,
+    since most samples may well agree.
+    """
     run = min(max(pairs.shape[-1] // 2, 1), tuning.MOST_PAIRS_A_SAMPLE)
     counts = age * new.batch + jnp.arange(new.batch, dtype=np.int32)
-    is_check = ~new.is_noisy & (age >= new.next_check) & (counts[0] % run == 0)
+    samples, is_surprised = 1 + counts // run, ~new.is_noisy & (surprises.max() > 0)
+    suspect = jnp.where(is_surprised, new.samples[jnp.argmax(surprises)], samples[0])
+    is_due = ~new.is_noisy & (age >= new.next_check) & (counts[0] % run == 0)
+    checked = jnp.where(is_due | is_surprised, new.incumbent.point, pairs[1, 0])
     return new.replace(
-        pairs=pairs.at[1, 0].set(jnp.where(is_check, new.incumbent.point, pairs[1, 0])),
-        samples=1 + counts // run,
-        next_check=jnp.where(
-            is_check, tuning.CHECK_SPACING * (age + 1), new.next_check
-        ),
+        pairs=pairs.at[1, 0].set(checked),
+        samples=samples.at[0].set(suspect),
+        next_check=jnp.where(is_due, tuning.CHECK_SPACING * (age + 1), new.next_check),
     )
 
 

@@ -41,7 +41,7 @@ class Warp(Node):
 
 
 def warped(
-    values: Array, is_filled: Array, is_noisy: Array
+    values: Array, is_filled: Array, is_noisy: Array, scatter: Array
 ) -> tuple[Warp, Array, Array]:
     """The warp, the targets, and which are usable: neither failed nor wild."""
     is_finite = is_filled & jnp.isfinite(values)
@@ -51,6 +51,7 @@ def warped(
     is_usable = is_finite & (gaps <= tuning.WILD * typical)
     knee = quantile(gaps, is_usable & (gaps > 0), 0.5)
     knee *= jnp.where(is_noisy, tuning.KNEE[1], tuning.KNEE[0]).astype(knee.dtype)
+    knee = jnp.maximum(knee, tuning.RARE_KNEE * scatter)  # for rare samples
     logs = jnp.where(is_usable, jnp.log1p(ratio(gaps, knee)), 0)
     count = is_usable.sum(dtype=logs.dtype)
     mean = ratio(logs.sum(), count)
