@@ -3,19 +3,26 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint benchmark-env
+.PHONY: demo quick test lint benchmark-env
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/demo.py
 	$(BIN)/python examples/oven.py
 
+PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+quick: $(VENV)/has-test
+	$(PYTEST) tests/sampling tests/estimator/test_estimator.py tests/test_public_names.py \
+		tests/solvers/test_against_numpy.py tests/solvers/*/test_parts.py tests/api/test_ask_tell.py
+
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST)
 
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy --strict --follow-imports silent examples/own_solver.py
 	$(BIN)/lint-imports --no-cache
 
 benchmark-env: $(VENV)/has-benchmarks

@@ -16,6 +16,7 @@ from benchmarks import timing
 
 LIMIT_MS = 10  # for the same call again
 X0, EVALS = jnp.zeros(5), 200
+ITERS = 50  # no limit in effect, but auto would otherwise fit a model
 SOLVERS = {
     "vrg_zo": jzo.vrg_zo(0.1, 0.1, 4),
     "vrsqn_zo": jzo.vrsqn_zo(0.3, 0.1, 4, max_step=0.5),
@@ -34,8 +35,10 @@ def noisy_kink(target):
 def milliseconds(funs, solver):
     """The least of five medians over calls in a row: other work only adds time."""
 
+    limits = {"max_evals": EVALS, "max_iters": ITERS}
+
     def call():
-        return jzo.minimize(next(funs), X0, key=0, solver=solver, max_evals=EVALS).x
+        return jzo.minimize(next(funs), X0, key=0, solver=solver, **limits).x
 
     blocks = ([timing.seconds(call) for _ in range(21)] for _ in range(5))
     return 1e3 * min(map(statistics.median, blocks))

@@ -5,11 +5,12 @@ traced, and changing one does not recompile.
 """
 
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jzo._core import checks
-from jzo._core.pytree import Node, Numeric
-from jzo._solvers.settings import LARGEST_BATCH, NormTest, whole
+from jzo._core.pytree import Node, Numeric, Scalar, is_traced
+from jzo._solvers.settings import LARGEST_BATCH, BatchRule, NormTest, whole
 
 __all__ = ["inverse_decay", "linear_batch", "norm_test", "power_batch", "power_decay"]
 
@@ -19,6 +20,11 @@ class _PowerBatch(Node):
     rate: Numeric
     shift: Numeric
     power: Numeric | None
+
+    def __repr__(self) -> str:
+        if self.power is None:
+            return f"jzo.schedules.linear_batch({self.start}, {self.rate})"
+        return f"jzo.schedules.power_batch({self.rate}, {self.power})"
 
     def __call__(self, k: Numeric) -> Array:
         k = jnp.asarray(k, float) + self.shift
@@ -33,12 +39,17 @@ class _Decay(Node):
     rate: Numeric
     power: Numeric
 
+    def __repr__(self) -> str:
+        if not is_traced(self.floor) and self.floor == 0:
+            return f"jzo.schedules.power_decay({self.start}, {self.power})"
+        return f"jzo.schedules.inverse_decay({self.start}, {self.rate}, {self.power})"
+
     def __call__(self, k: Numeric) -> Array:
         growth = (jnp.asarray(k, float) + 1) ** self.power
         return self.start / (self.floor + self.rate * growth)
 
 
-def linear_batch(start: Numeric, rate: Numeric) -> _PowerBatch:
+def linear_batch(start: Scalar, rate: Scalar) -> optax.Schedule:
     """N_k = ⌈start + rate·k⌉, the batch of the paper's experiments.
 
     Examples:
@@ -51,7 +62,7 @@ def linear_batch(start: Numeric, rate: Numeric) -> _PowerBatch:
     return _PowerBatch(checks.real("start", start), rate, 0.0, None)
 
 
-def power_batch(start: Numeric, power: Numeric) -> _PowerBatch:
+def power_batch(start: Scalar, power: Scalar) -> optax.Schedule:
     """N_k = ⌈start·(k + 1)^power⌉, the batch of the paper's theorems.
 
     Examples:
@@ -63,7 +74,7 @@ def power_batch(start: Numeric, power: Numeric) -> _PowerBatch:
     return _PowerBatch(0.0, checks.real("start", start), 1.0, power)
 
 
-def power_decay(start: Numeric, power: Numeric = 0.5) -> _Decay:
+def power_decay(start: Scalar, power: Scalar = 0.5) -> optax.Schedule:
     """γ_k = start / (k + 1)^power, the diminishing step of the paper's theorem.
 
     Examples:
@@ -75,7 +86,7 @@ def power_decay(start: Numeric, power: Numeric = 0.5) -> _Decay:
     return _Decay(checks.real("start", start, zero_ok=True), 0.0, 1.0, power)
 
 
-def inverse_decay(start: Numeric, rate: Numeric, power: Numeric = 1.0) -> _Decay:
+def inverse_decay(start: Scalar, rate: Scalar, power: Scalar = 1.0) -> optax.Schedule:
     """γ_k = start / (1 + rate·(k + 1)^power), the steps of the paper's experiments.
 
     Examples:
@@ -92,8 +103,8 @@ def inverse_decay(start: Numeric, rate: Numeric, power: Numeric = 1.0) -> _Decay
 
 
 def norm_test(
-    start: int = 4, theta: Numeric = 0.9, max_size: int | None = None
-) -> NormTest:
+    start: int = 4, theta: Scalar = 0.9, max_size: int | None = None
+) -> BatchRule:
     """A `batch_size` that grows when the estimate is too noisy to trust.
 
     This is the norm test of Bollapragada and Wild. With V the sample variance of the

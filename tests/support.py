@@ -8,9 +8,11 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jzo
+from examples.own_solver import HeavyBall
 from jzo._sampling.counter import root_key
 from jzo._sampling.sampler import Sampler
 
@@ -20,9 +22,11 @@ SOLVERS = {
     "vrg_zo": jzo.vrg_zo(0.1, 0.01, 8),
     "vrsqn_zo": jzo.vrsqn_zo(0.3, 0.01, 8, max_step=0.5),
     "auto": jzo.auto(),
+    "own": HeavyBall(0.1),
 }
 EVERY_SOLVER = SOLVERS | {
     "surrogate": jzo.surrogate(),
+    "from_optax": jzo.from_optax(optax.adam(0.1), 0.01, 8),
     "gfm": jzo.baselines.gfm(0.05, 0.01, 2),
     "gfm_plus": jzo.baselines.gfm_plus(0.05, 0.01, 4, reset_batch_size=12, period=3),
     "kornowski_shamir": jzo.baselines.kornowski_shamir(

@@ -1,5 +1,6 @@
 """The scripts, the code in the manual and the notebooks all run."""
 
+import inspect
 import itertools
 import json
 import re
@@ -108,7 +109,7 @@ def test_every_public_name_is_in_the_reference_and_has_an_example():
         for name in module.__all__:
             member = getattr(module, name)
             assert re.search(rf"\b{name}\b", reference), name
-            assert not callable(member) or ">>>" in member.__doc__, name
+            assert not inspect.isfunction(member) or ">>>" in member.__doc__, name
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jzo._compile.staged import is_under_jit
 from jzo._core import checks
 from jzo._core.front_end import front_end
-from jzo._core.pytree import Numeric, PyTree, is_traced
+from jzo._core.pytree import PyTree, Scalar, is_traced
 from jzo._objective.problem import Problem
 from jzo._run import findings, verdict
 from jzo._run.checkpoint import snapshot
@@ -46,7 +46,7 @@ def minimize(
     keep_feasible: bool | None = None,
     scale: PyTree = None,
     frozen: Any = None,
-    tol: Numeric | None = None,
+    tol: Scalar | None = None,
     callback: Callable[[Report], Any] | None = None,
     callback_every: int = 1,
     progress: bool = False,

@@ -63,6 +63,9 @@ class UserFunction(Node):
     def __call__(self, *args: Any) -> Any:
         return reveal(self.parts)(*args)
 
+    def __repr__(self) -> str:
+        return repr(reveal(self.parts))
+
     def staged(
         self, call: Callable, *types: PyTree, args: PyTree = (), is_pure: bool = False
     ) -> Callable:

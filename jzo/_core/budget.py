@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jzo._core import checks
-from jzo._core.pytree import Node, Numeric
+from jzo._core.pytree import AnyArray, Node
 
 # Counters are int32, which every platform has without x64.
 UNLIMITED = 2**31 - 1
@@ -15,8 +15,8 @@ UNLIMITED = 2**31 - 1
 class Budget(Node):
     """What the iterations may use. `UNLIMITED` stands for a limit that is not set."""
 
-    max_evals: Numeric
-    max_iters: Numeric
+    max_evals: AnyArray
+    max_iters: AnyArray
 
 
 def read_limit(name: str, value: Any) -> int | None:

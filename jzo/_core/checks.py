@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jzo._core.pytree import Numeric, is_array, is_number, is_traced
+from jzo._core.pytree import AnyArray, is_array, is_number, is_traced
 
 # What JAX raises where a function needs the value of a tracer.
 UNTRACEABLE = (
@@ -25,7 +25,7 @@ UNTRACEABLE = (
 
 def real(
     name: str, value: Any, *, zero_ok: bool = False, infinity_ok: bool = False
-) -> Numeric:
+) -> AnyArray:
     """A positive scalar, as a Python float. A tracer passes, as it has no value yet."""
     if not (is_number(value) or is_array(value)) or np.shape(value) != ():
         raise TypeError(f"{name} must be a single number, but got {value!r}.")

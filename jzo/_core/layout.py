@@ -13,7 +13,7 @@ import numpy as np
 from jzo._core.labels import Labels, is_series, series_values
 from jzo._core.placement import beside
 from jzo._core.pytree import (
-    Numeric,
+    AnyArray,
     Opaque,
     PyTree,
     array_module,
@@ -80,7 +80,7 @@ class Layout:
         marks = (not isinstance(leaf, Variable) for leaf in self.leaves)
         return self.structure.unflatten(marks)
 
-    def parts(self, tree: PyTree, xp: Any = jnp) -> tuple[list[Numeric], tuple]:
+    def parts(self, tree: PyTree, xp: Any = jnp) -> tuple[list[AnyArray], tuple]:
         """The variables in their own shapes but in one type, and the fixed arrays."""
         pairs = list(zip(self.leaves, self.structure.flatten_up_to(tree), strict=True))
         parts = [
@@ -90,13 +90,13 @@ class Layout:
         ]
         return parts, tuple(value for leaf, value in pairs if leaf is None)
 
-    def flatten(self, tree: PyTree, xp: Any = jnp) -> tuple[Numeric, tuple]:
+    def flatten(self, tree: PyTree, xp: Any = jnp) -> tuple[AnyArray, tuple]:
         """The variables as one vector, and the fixed arrays."""
         parts, fixed = self.parts(tree, xp)
         parts = [part.reshape(-1) for part in parts]
         return (parts[0] if len(parts) == 1 else xp.concatenate(parts)), fixed
 
-    def split(self, flat: Numeric) -> list[Numeric]:
+    def split(self, flat: AnyArray) -> list[AnyArray]:
         """Each variable's part of the last axis of `flat`, in its own shape."""
         if self.shapes == (flat.shape[-1:],):
             return [flat]  # outside jit, even a slice that changes nothing takes time
@@ -106,7 +106,7 @@ class Layout:
         ]
 
     def assembled(
-        self, parts: Iterable[Numeric], fixed: tuple, *, widen: bool = False
+        self, parts: Iterable[AnyArray], fixed: tuple, *, widen: bool = False
     ) -> PyTree:
         """The tree with these variables.
 
@@ -125,7 +125,7 @@ class Layout:
 
         return self.structure.unflatten(map(rebuild, self.leaves))
 
-    def unflatten(self, flat: Numeric, fixed: tuple, *, widen: bool = False) -> PyTree:
+    def unflatten(self, flat: AnyArray, fixed: tuple, *, widen: bool = False) -> PyTree:
         """A Series gets its index back, unless it is traced."""
         with jax.transfer_guard("allow"):  # outside jit, a slice sends its bounds
             tree = self.assembled(self.split(flat), fixed, widen=widen)
@@ -164,7 +164,7 @@ class Layout:
         }
         return [self.names[i] for i, one in held.items() if _has_type(one, jnp.integer)]
 
-    def spread(self, name: str, tree: PyTree, default: float | None = None) -> Numeric:
+    def spread(self, name: str, tree: PyTree, default: float | None = None) -> AnyArray:
         """One number per variable from a scalar or a prefix of the start's tree.
 
         `default` stands in for None and for keys missing from a dict.
@@ -273,7 +273,7 @@ class Start(NamedTuple):
     """A start that has been read."""
 
     layout: Layout
-    point: Numeric
+    point: AnyArray
     fixed: tuple
 
 

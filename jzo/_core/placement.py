@@ -112,7 +112,7 @@ def replicated(tree: PyTree, mesh: Mesh) -> PyTree:
 def in_own_mesh(tree: PyTree) -> contextlib.AbstractContextManager:
     """Outside `jit`, an array can be given Explicit axes only with their mesh set."""
     shardings = (leaf.sharding for leaf in filter(_is_placed, jax.tree.leaves(tree)))
-    meshes = [one.mesh for one in shardings if isinstance(one, NamedSharding)]
+    meshes: list = [one.mesh for one in shardings if isinstance(one, NamedSharding)]
     is_needed = meshes and meshes[0].explicit_axes
     if is_needed and jax.sharding.get_abstract_mesh().empty:
         return jax.set_mesh(meshes[0])

@@ -2,18 +2,35 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, Self, dataclass_transform
+from typing import Any, Self, TypeAlias, dataclass_transform
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
-PyTree = Any
-# A JAX or NumPy array, or a Python number that `jax.jit` will turn into one.
-Numeric = Any
+# JAX has no type for a pytree, and chex's leaves out the modules and names in a start.
+PyTree: TypeAlias = Any
+# What a user may pass for one number.
+Scalar: TypeAlias = ArrayLike
+# An array, or a number that `jax.jit` will turn into one.
+Numeric: TypeAlias = jax.Array | float
+# NumPy's on the host and JAX's in a program. A union would need many casts.
+AnyArray: TypeAlias = Any
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
-    """Marks a field of a `Node` as part of the compiled program's identity."""
+    """Marks a field of a solver or a state as part of the program, and not as data.
+
+    Use it for a size, a name or a flag. Changing such a field compiles again.
+
+    Examples:
+        >>> import jax, jzo
+        >>> class Mine(jzo.Solver):
+        ...     rate: float
+        ...     size: int = jzo.static(default=8)
+        >>> jax.tree.leaves(Mine(0.5))
+        [0.5]
+    """
     return dataclasses.field(default=default, metadata={"static": True})
 
 
@@ -22,8 +39,12 @@ class Node:
     """Makes each subclass a frozen dataclass and a pytree."""
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
         jax.tree_util.register_dataclass(cls)
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({fields})"
 
     def replace(self, **changes: Any) -> Self:
         return type(self)(**(vars(self) | changes))
@@ -112,6 +133,13 @@ def lists_to_arrays(tree: PyTree) -> PyTree:
     )
 
 
+def brief(tree: PyTree) -> str:
+    """A tree on one line."""
+    with np.printoptions(precision=5, threshold=12, edgeitems=3):
+        text = " ".join(str(tree).split())
+    return text if len(text) <= 160 else text[:157] + "..."
+
+
 def dotted(path: tuple) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
@@ -123,9 +151,3 @@ def named_leaves(tree: PyTree) -> dict[str, Any]:
 
 def with_leaves(tree: PyTree, leaves: Iterable[Any]) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(tree), leaves)
-
-
-def select(condition: Numeric, if_true: PyTree, if_false: PyTree) -> PyTree:
-    return jax.tree.map(
-        lambda a, b: jax.numpy.where(condition, a, b), if_true, if_false
-    )

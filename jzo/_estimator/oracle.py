@@ -38,7 +38,7 @@ class Estimate(Node):
         error: an estimate of the root of E‖g − ∇f_η‖², from the spread of the terms.
     """
 
-    gradient: Numeric
+    gradient: Array
     value: Array
     error: Array
     num_dropped: Array
@@ -111,7 +111,7 @@ class Oracle:
         packed = lax.psum(jnp.concatenate(total), self.axes)
         return packed[: len(zero[0])], packed[len(zero[0]) :]
 
-    def gradient(self, x: Numeric, smoothing: Numeric, size: Numeric) -> Estimate:
+    def gradient(self, x: PyTree, smoothing: Numeric, size: Numeric) -> Estimate:
         """The two-point estimate at `x` from this iteration's first `size` samples."""
         sampler, scale = self.sampler, self.space.scale
         dtype = jax.tree.leaves(x)[0].dtype

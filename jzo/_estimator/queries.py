@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jzo._core.layout import Layout
-from jzo._core.pytree import Node, Numeric, static
+from jzo._core.pytree import Node, Numeric, PyTree, static
 from jzo._sampling.directions import Directions
 from jzo._sampling.low_rank import Factors
 from jzo._sampling.sampler import Sampler
@@ -66,7 +66,7 @@ class RandomQuery(Query):
     `x` is the flat vector, or a list of its leaves if the sampler works by leaf.
     """
 
-    x: Numeric
+    x: PyTree
     radius: Numeric
 
     def directions(self, first: Numeric) -> Directions:

@@ -17,7 +17,7 @@ from jzo._core.front_end import front_end
 from jzo._core.layout import Layout
 from jzo._core.placement import whole_rows, with_auto_axes
 from jzo._core.pytree import (
-    Numeric,
+    AnyArray,
     Opaque,
     PyTree,
     is_array,
@@ -136,7 +136,7 @@ class _Mask(Opaque):
 
 
 def _checked_data(data: PyTree) -> PyTree:
-    def as_array(leaf: Any) -> Numeric:
+    def as_array(leaf: Any) -> AnyArray:
         return leaf if is_array(leaf) else np.asarray(leaf)
 
     data = jax.tree.map(as_array, lists_to_arrays(data))
@@ -298,7 +298,7 @@ def _sample_type(problem: Problem) -> PyTree:
 
 
 def draw_samples(
-    problem: Problem, key: Array, iteration: Numeric, samples: Numeric
+    problem: Problem, key: Array, iteration: AnyArray, samples: AnyArray
 ) -> PyTree:
     """The ξ of each of `samples`, stacked. None for a deterministic objective."""
     if not problem._is_random:

@@ -14,12 +14,12 @@ from jax import Array
 
 from jzo._core.labels import Labels, is_series, series_values
 from jzo._core.layout import Layout, Variable
-from jzo._core.pytree import Numeric, PyTree, is_array
+from jzo._core.pytree import AnyArray, PyTree, is_array
 
 _PASS_HAS_AUX = " If it is a pair (value, outputs), pass has_aux=True to minimize."
 
 
-def _is_real(array: Numeric) -> bool:
+def _is_real(array: AnyArray) -> bool:
     kinds = jnp.floating, jnp.integer, jnp.bool_
     return any(jnp.issubdtype(array.dtype, kind) for kind in kinds)
 
@@ -87,7 +87,7 @@ def split(reply: Any) -> tuple[Any, PyTree]:
     )
 
 
-def _as_array(leaf: Any) -> Numeric:
+def _as_array(leaf: Any) -> AnyArray:
     if is_series(leaf):
         leaf = series_values(leaf)
     elif not is_array(leaf) and hasattr(leaf, "__array__"):
@@ -104,7 +104,7 @@ def _as_array(leaf: Any) -> Numeric:
 
 def read_outputs(
     outputs: PyTree, dtype: Any, count: int | None = None
-) -> tuple[Layout, list[Numeric]]:
+) -> tuple[Layout, list[AnyArray]]:
     """The layout of the outputs as floats, and their leaves as arrays.
 
     With `count`, every leaf holds that many points on its first axis.

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jzo._compile.cache import compiled
-from jzo._core.pytree import Numeric, PyTree
+from jzo._core.pytree import AnyArray, PyTree
 from jzo._objective.problem import Problem, draw_samples, sample_source
 
 _draw_samples = compiled(draw_samples)
@@ -14,7 +14,7 @@ class Source:
     def __init__(self, problem: Problem) -> None:
         self._drawer, self._data = sample_source(problem)
 
-    def draw(self, key: Numeric, iteration: Numeric, samples: np.ndarray) -> PyTree:
+    def draw(self, key: AnyArray, iteration: AnyArray, samples: np.ndarray) -> PyTree:
         """The ξ of each of `samples`, stacked. None if fun gets a seed, or nothing."""
         if self._drawer is None:
             return None

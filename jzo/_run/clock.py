@@ -51,9 +51,9 @@ class Clock:
         self._engine, self._max_time, self._started = engine, max_time, started
         self._config = engine.config  # with the user's limits
         self._limits = jax.device_get(engine.config.budget)
-        survey = engine.config.survey
-        seconds = math.nan if survey is None else float(survey.seconds)
-        self._surveyed = seconds if seconds > 0 else None
+        first_calls = engine.config.first_calls
+        seconds = math.nan if first_calls is None else float(first_calls.seconds)
+        self._first_pace = seconds if seconds > 0 else None
         self._seconds = self._evals = 0.0  # recent work, of which the old fades
         self._last: tuple[float, int, float, int] | None = None
         self._plan: int | None = None
@@ -86,7 +86,7 @@ class Clock:
 
     def _affordable(self, evals: int) -> int:
         """The evaluations that the iterations can reach, with time left for the end."""
-        pace = self._seconds / self._evals if self._evals else self._surveyed
+        pace = self._seconds / self._evals if self._evals else self._first_pace
         left, config = self.left, self._config
         more = left / pace if pace else UNLIMITED * bool(left)
         total = int(min(evals + more, UNLIMITED))
@@ -109,7 +109,7 @@ class Clock:
             plan = old
         if evaluator is not None and evaluator.log is not None:
             name = _name_of(run, self._max_time)
-            evaluator.plan = {"state": name, "evals": plan, "seconds": self._surveyed}
+            evaluator.plan = {"state": name, "evals": plan, "seconds": self._first_pace}
         if plan == old:
             return run
         self._plan, config = plan, self._config

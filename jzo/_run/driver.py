@@ -18,7 +18,7 @@ from jzo._run.clock import NO_CLOCK_UNDER_JIT, Clock
 from jzo._run.records import Run
 from jzo._run.result import Result
 from jzo._solvers.interface import Solver
-from jzo._solvers.state import Info
+from jzo._solvers.state import Info, State
 
 _SEGMENT_SECONDS = 0.25
 _SAVE_SECONDS = 60
@@ -35,7 +35,7 @@ class Report:
             around which `value` is the mean over the probes.
     """
 
-    state: Any
+    state: State
     info: Info
     _solver: Solver = dataclasses.field(repr=False)
 

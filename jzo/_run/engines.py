@@ -26,7 +26,7 @@ from jzo._objective.problem import (
     without_geometry,
 )
 from jzo._objective.source import Source
-from jzo._run import survey
+from jzo._run import first_calls
 from jzo._run.driver import attach
 from jzo._run.findings import Findings, of_first_process
 from jzo._run.host.dialogue import on_host
@@ -110,11 +110,13 @@ def _compiled(
     ready = staged(without_geometry(problem), run.state.layout, run.state.fixed)
     found = None if is_traced(run) else recall()
     if _needs_timing(config, max_time, found):
-        found = survey.timed(ready, run, int(config.max_evals), found or Findings())
+        found = first_calls.timed(
+            ready, run, int(config.max_evals), found or Findings()
+        )
         if isinstance(mesh, Mesh) and mesh.is_multi_process:
             found = of_first_process(found)
-    if found is not None and found.survey is not None:
-        config, run = prepared(problem, survey=found.survey)
+    if found is not None and found.first_calls is not None:
+        config, run = prepared(problem, first_calls=found.first_calls)
     return config, ready, run
 
 
@@ -137,14 +139,14 @@ def _hosted(
         engine = HostEngine(config, source, evaluator)
         is_timed = _needs_timing(config, max_time, known)
         try:
-            found = survey.surveyed(engine, run, known, is_timed, max_time)
+            found = first_calls.made(engine, run, known, is_timed, max_time)
         except BaseException as error:
             if known is None:  # or else the run so far is the one being resumed
                 with contextlib.suppress(Exception):
                     attach(error, engine.result(run, Status.UNFINISHED))
             raise
-        if found.survey is not None or found.outputs is not None:
+        if found.first_calls is not None or found.outputs is not None:
             problem = with_outputs(problem, found.outputs)
-            config, run = prepared(problem, survey=found.survey)
+            config, run = prepared(problem, first_calls=found.first_calls)
             engine.reconfigure(config)
         yield engine, run

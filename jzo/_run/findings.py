@@ -12,7 +12,7 @@ from jzo._core.layout import Layout
 from jzo._core.pytree import is_traced
 from jzo._objective.replies import as_form, from_form
 from jzo._run.checkpoint.store import Store
-from jzo._run.records import RunConfig, Survey
+from jzo._run.records import FirstCalls, RunConfig
 from jzo._run.result import Result
 
 # The saves cannot hold it: it is needed to make the run that they are loaded into.
@@ -25,10 +25,10 @@ class Findings(NamedTuple):
     outputs: Layout | None = None
 
     @property
-    def survey(self) -> Survey | None:
+    def first_calls(self) -> FirstCalls | None:
         if not self.num_evals:
             return None
-        return Survey(np.int32(self.num_evals), np.float32(self.seconds))
+        return FirstCalls(np.int32(self.num_evals), np.float32(self.seconds))
 
 
 def of_first_process(found: Findings | None) -> Findings | None:
@@ -56,17 +56,19 @@ def recalled(store: Store | None, resume: Result | None) -> Findings | None:
         return found
     if found is not None:
         return found._replace(outputs=found.outputs or resume._outputs)
-    if (survey := resume._survey) is None:
+    if (first_calls := resume._first_calls) is None:
         return Findings() if resume.num_iters > 0 else None
-    return Findings(int(survey.num_evals), float(survey.seconds), resume._outputs)
+    return Findings(
+        int(first_calls.num_evals), float(first_calls.seconds), resume._outputs
+    )
 
 
 def keep(store: Store, config: RunConfig) -> None:
-    if config.survey is None or (store.is_shared and jax.process_index()):
+    if config.first_calls is None or (store.is_shared and jax.process_index()):
         return
-    seconds = float(config.survey.seconds)
+    seconds = float(config.first_calls.seconds)
     kept = {
-        "num_evals": int(config.survey.num_evals),
+        "num_evals": int(config.first_calls.num_evals),
         "seconds": seconds if seconds > 0 else None,
         "outputs": config.outputs and as_form(config.outputs),
     }

@@ -6,10 +6,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jzo._core.pytree import Node, Numeric
+from jzo._core import checks
+from jzo._core.pytree import AnyArray, Node, is_array, is_traced
 from jzo._solvers.state import Info
 
 NUM_SLOTS = 448  # 32, and 16 for each doubling from 2**5 to 2**31
+_ROWS_SHOWN = 12
+_NAMES = (
+    "num_iters",
+    "num_evals",
+    "value",
+    "residual",
+    "learning_rate",
+    "smoothing",
+    "batch_size",
+)
 
 
 def _column(table: str, index: int) -> Any:
@@ -25,8 +36,8 @@ class History(Node):
     `learning_rate`, `smoothing` and `batch_size`.
     """
 
-    counts: Numeric
-    reals: Numeric
+    counts: AnyArray
+    reals: AnyArray
 
     num_iters = _column("counts", 0)
     num_evals = _column("counts", 1)
@@ -37,12 +48,38 @@ class History(Node):
     smoothing = _column("reals", 3)
 
     @property
-    def size(self) -> Numeric:
+    def size(self) -> Array:
         done = self.num_iters
         return (done[..., 1:] > done[..., :-1]).sum(-1) + (done[..., 0] > 0)
 
+    def _columns(self) -> dict[str, np.ndarray]:
+        return {
+            name: np.asarray(getattr(self, name))[: int(self.size)] for name in _NAMES
+        }
+
+    def to_pandas(self) -> Any:
+        """A `DataFrame` with a row for each distinct entry."""
+        pandas = checks.optional_import("pandas", "pandas", "to_pandas")
+        if np.ndim(self.size):
+            raise ValueError(
+                "This is the history of several runs. Choose one first, with "
+                "jax.tree.map(lambda column: column[i], history)."
+            )
+        return pandas.DataFrame(self._columns())
+
     def __repr__(self) -> str:
-        return "History(num_iters, num_evals, value, residual, ...)"
+        """A table of some rows, from the first to the last."""
+        if is_traced(self) or not is_array(self.counts) or np.ndim(self.size):
+            return f"History({', '.join(_NAMES)})"
+        size, table = int(self.size), self._columns()
+        rows = np.linspace(0, size - 1, min(size, _ROWS_SHOWN)).round().astype(int)
+        columns = [[name, *map(_cell, column[rows])] for name, column in table.items()]
+        aligned = ([cell.rjust(max(map(len, one))) for cell in one] for one in columns)
+        return "\n".join(map("  ".join, zip(*aligned, strict=True)))
+
+
+def _cell(number: np.number) -> str:
+    return str(number) if number.dtype.kind == "i" else f"{number:.5g}"
 
 
 def empty_history(dtype: Any) -> History:

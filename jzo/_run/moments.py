@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jzo._core.pytree import Node, Numeric, array_module
+from jzo._core.pytree import AnyArray, Node, array_module
 
 
 class Moments(Node):
     """Of the finite values so far: of one quantity, or of each of a vector."""
 
-    count: Numeric
-    mean: Numeric
-    squares: Numeric  # of the deviations from the mean
+    count: AnyArray
+    mean: AnyArray
+    squares: AnyArray  # of the deviations from the mean
 
     @property
     def deviation(self) -> Array:
@@ -25,10 +25,10 @@ class Moments(Node):
     def stderr(self) -> Array:
         return self.deviation / jnp.sqrt(self._at_least_one(self.count))
 
-    def _at_least_one(self, count: Numeric) -> Array:
+    def _at_least_one(self, count: AnyArray) -> Array:
         return jnp.maximum(count, 1).astype(self.mean.dtype)
 
-    def including(self, values: Numeric) -> "Moments":
+    def including(self, values: AnyArray) -> "Moments":
         """`values` has the samples on its first axis."""
         xp = array_module(self, values)
         values = values.astype(self.mean.dtype)

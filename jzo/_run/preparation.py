@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax.numpy import result_type
 
@@ -13,16 +14,16 @@ from jzo._core.budget import (
     refuse_uncountable,
 )
 from jzo._core.linalg import power_of_two_below
-from jzo._core.pytree import Numeric, PyTree, array_module, is_traced
+from jzo._core.pytree import AnyArray, PyTree, array_module, is_traced
 from jzo._core.status import Status
 from jzo._objective.problem import Problem, blackbox_of, is_random, outputs_of
 from jzo._run.history import empty_history
 from jzo._run.records import (
     FinalSamples,
+    FirstCalls,
     Run,
     RunConfig,
     StopState,
-    Survey,
     blank_assessment,
 )
 from jzo._solvers.interface import Solver
@@ -56,7 +57,7 @@ def less_reserve(total: int, solver: Solver, is_noisy: bool) -> int:
     return max(total - max(total // 100 if is_noisy else 0, least_reserve(solver)), 0)
 
 
-def fewest_final(total: int) -> Numeric:
+def fewest_final(total: int) -> AnyArray:
     """The evaluations that judge a run of this size, however early it stops."""
     return np.int32(min(max(total // 100, 1), 32))
 
@@ -80,7 +81,7 @@ def prepare(
     max_iters: Any,
     tol: Any = None,
     max_time: float | None = None,
-    survey: Survey | None = None,
+    first_calls: FirstCalls | None = None,
 ) -> tuple[RunConfig, Run]:
     """Checks the budget, sets aside the final samples and starts the solver.
 
@@ -97,10 +98,12 @@ def prepare(
     if not limited and iters is None and max_time is None:
         refuse_uncountable(evals or 0)
     allowed = evals if evals is not None and limited else UNLIMITED
-    allowed = max(allowed - (0 if survey is None else int(survey.num_evals)), 0)
+    allowed = max(
+        allowed - (0 if first_calls is None else int(first_calls.num_evals)), 0
+    )
     planned = allowed if limited else None
-    if max_time is not None and survey is not None and survey.seconds > 0:
-        planned = int(min(max_time / float(survey.seconds), allowed))
+    if max_time is not None and first_calls is not None and first_calls.seconds > 0:
+        planned = int(min(max_time / float(first_calls.seconds), allowed))
     usable = None if planned is None else less_reserve(planned, solver, is_noisy)
     space, state, is_empty, expected = begin(solver, problem, x0, key, usable, iters)
     if not limited and max_time is None:
@@ -123,16 +126,16 @@ def prepare(
         final if is_noisy else None,
         tol,
         np.int32(allowed),
-        survey,
+        first_calls,
         outputs_of(problem),
     )
 
     dtype = state.layout.dtype
-    zero: Numeric = np.int32(0)
-    nothing: Numeric = np.zeros((), dtype)
+    zero: AnyArray = np.int32(0)
+    nothing: AnyArray = np.zeros((), dtype)
     status = zero
     if is_traced(is_empty):
-        status = is_empty.astype(np.int32) * np.int32(Status.EMPTY_SET)
+        status = jnp.asarray(is_empty, np.int32) * np.int32(Status.EMPTY_SET)
     return config, Run(
         state=state,
         stopping=StopState(status, zero, zero, np.False_, zero, nothing),

@@ -8,7 +8,7 @@ from jzo._core.budget import (
     Budget,
 )
 from jzo._core.layout import Layout
-from jzo._core.pytree import Node, Numeric, array_module, static
+from jzo._core.pytree import AnyArray, Node, array_module, static
 from jzo._run.history import History
 from jzo._run.moments import Moments, no_moments
 from jzo._sets.scaled_space import ScaledSpace
@@ -21,36 +21,36 @@ RUNNING = 0
 class FinalSamples(Node):
     """How many evaluations may judge the result, and how many go in one `vmap`."""
 
-    least: Numeric
-    most: Numeric
+    least: AnyArray
+    most: AnyArray
     chunk: int = static()
     is_seeded: bool = static()  # F takes a ξ, so it is surely meant to be random
 
 
-class Survey(Node):
+class FirstCalls(Node):
     """The evaluations made before the solver started, and the time that one takes.
 
     `seconds` is NaN if they were not timed.
     """
 
-    num_evals: Numeric
-    seconds: Numeric
+    num_evals: AnyArray
+    seconds: AnyArray
 
 
 class RunConfig(Node):
     """`budget` is for the iterations alone, and `max_evals` for those and the end.
 
-    `final` is None if F is deterministic, `survey` if there was none, and `outputs`
-    without `has_aux`.
+    `final` is None if F is deterministic, `first_calls` if there were none, and
+    `outputs` without `has_aux`.
     """
 
     solver: Solver
     space: ScaledSpace
     budget: Budget
     final: FinalSamples | None
-    tol: Numeric | None
-    max_evals: Numeric
-    survey: Survey | None = None
+    tol: AnyArray | None
+    max_evals: AnyArray
+    first_calls: FirstCalls | None = None
     outputs: Layout | None = static(default=None)
 
 
@@ -67,12 +67,12 @@ class StopState(Node):
         first_error: the error of the first iteration's gradient.
     """
 
-    status: Numeric
-    blind: Numeric
-    calm: Numeric
-    has_varied: Numeric
-    least_budget: Numeric
-    first_error: Numeric
+    status: AnyArray
+    blind: AnyArray
+    calm: AnyArray
+    has_varied: AnyArray
+    least_budget: AnyArray
+    first_error: AnyArray
 
 
 class Assessment(Node):
@@ -83,18 +83,18 @@ class Assessment(Node):
     `has_aux`, count on the samples on which the value is finite.
     """
 
-    point: Numeric
-    start: Numeric
-    num_iters: Numeric
-    num_samples: Numeric
-    num_evals: Numeric
+    point: AnyArray
+    start: AnyArray
+    num_iters: AnyArray
+    num_samples: AnyArray
+    num_evals: AnyArray
     at_answer: Moments
     at_start: Moments
     rise: Moments
     outputs_at_answer: Moments | None = None
     outputs_at_start: Moments | None = None
 
-    def including(self, values: Numeric, sides: Numeric) -> "Assessment":
+    def including(self, values: AnyArray, sides: AnyArray) -> "Assessment":
         """`values` has the evaluations at the answer, then the start's or else NaN."""
         count, total = np.int32(values.shape[1]), self
         if self.outputs_at_answer is not None and self.outputs_at_start is not None:
@@ -120,9 +120,9 @@ def row_shape(outputs: Layout | None) -> tuple[int, ...]:
 
 
 def blank_assessment(
-    point: Numeric,
-    start: Numeric,
-    num_iters: Numeric,
+    point: AnyArray,
+    start: AnyArray,
+    num_iters: AnyArray,
     dtype: Any,
     outputs: Layout | None = None,
 ) -> Assessment:
@@ -141,8 +141,8 @@ class Run(Node):
     latest: Info
     history: History
     assessment: Assessment
-    start: Numeric
-    tol: Numeric  # what `stopping.calm` was counted against
+    start: AnyArray
+    tol: AnyArray  # what `stopping.calm` was counted against
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         if "watch" in fields:  # pickled before format 3

@@ -4,19 +4,15 @@ import functools
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jzo._core.layout import Layout
-from jzo._core.pytree import Node, Numeric, PyTree, is_traced, static
+from jzo._core.pytree import Node, PyTree, brief, is_traced, static
 from jzo._core.status import Status
 from jzo._run.history import History
 from jzo._run.message import describe, held_leaves
-from jzo._run.records import Run, Survey
-
-
-def _brief(tree: PyTree) -> str:
-    with np.printoptions(precision=5, threshold=12, edgeitems=3):
-        text = " ".join(str(tree).split())
-    return text if len(text) <= 160 else text[:157] + "..."
+from jzo._run.records import FirstCalls, Run
+from jzo._solvers.state import State
 
 
 class Result(Node):
@@ -48,22 +44,22 @@ class Result(Node):
         2.0 True Reached max_iters.
     """
 
-    fun: Numeric
-    fun_stderr: Numeric
-    initial_fun: Numeric
-    success: Numeric
-    num_evals: Numeric
-    infeasibility: Numeric
+    fun: Array
+    fun_stderr: Array
+    initial_fun: Array
+    success: Array
+    num_evals: Array
+    infeasibility: Array
     history: History
-    _point: Numeric
-    _status: Numeric
-    _remarks: Numeric
-    _least_budget: Numeric
+    _point: Array
+    _status: Array
+    _remarks: Array
+    _least_budget: Array
     _run: Run
     _solver: str = static()
-    _aux: Numeric = None
-    _aux_stderr: Numeric = None
-    _survey: Survey | None = None
+    _aux: Array | None = None
+    _aux_stderr: Array | None = None
+    _first_calls: FirstCalls | None = None
     _outputs: Layout | None = static(default=None)
 
     @property
@@ -79,19 +75,19 @@ class Result(Node):
         return self._outputs and self._outputs.unflatten(self._aux_stderr, ())
 
     @property
-    def state(self) -> Any:
+    def state(self) -> State:
         return self._run.state
 
     @property
-    def num_iters(self) -> Numeric:
+    def num_iters(self) -> Array:
         return self.state.num_iters
 
     @property
-    def num_dropped(self) -> Numeric:
+    def num_dropped(self) -> Array:
         return self.state.num_dropped
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Status | Array:
         if is_traced(self._status) or np.ndim(self._status):
             return self._status
         return Status(int(self._status))
@@ -114,13 +110,14 @@ class Result(Node):
         if np.ndim(self._status):
             good, shape = np.sum(self.success), np.shape(self._status)
             return f"Result(<batch of shape {shape}, {good} successful>)"
-        aux = "" if self._outputs is None else f"       aux={_brief(self.aux)},\n"
+        aux = "" if self._outputs is None else f"       aux={brief(self.aux)},\n"
+        status = Status(int(self._status))
         return (
-            f"Result(success={bool(self.success)}, status={self.status.name}, "
+            f"Result(success={bool(self.success)}, status={status.name}, "
             f"fun={float(self.fun):.6g} ± {float(self.fun_stderr):.2g}, "
             f"initial_fun={float(self.initial_fun):.6g},\n"
             f"       num_iters={int(self.num_iters)}, num_evals={int(self.num_evals)}, "
             f"num_dropped={int(self.num_dropped)},\n"
-            f"       x={_brief(self.x)},\n{aux}"
+            f"       x={brief(self.x)},\n{aux}"
             f"       message={self.message!r})"
         )

@@ -5,11 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
 from jzo._compile.cache import compiled
 from jzo._core.linalg import safe_norm
-from jzo._core.pytree import Numeric, select
+from jzo._core.pytree import AnyArray
 from jzo._core.status import Status
 from jzo._run import history
 from jzo._run.comparison import Comparison
@@ -24,7 +25,7 @@ _MIN_FAILED_SAMPLES = 8  # fewer may all be NaN by chance
 _MANY_DROPPED = 20  # one pair in this many
 
 
-def _output(config: RunConfig, state: State, is_blind: Numeric) -> Array:
+def _output(config: RunConfig, state: State, is_blind: AnyArray) -> Array:
     point = jnp.where(is_blind, state.last_good, state.point)
     return config.solver.answer(state.replace(point=point))
 
@@ -44,7 +45,7 @@ def reopened(config: RunConfig, run: Run) -> Run:
         point, start = jax.device_get(compiled(ends)(config, run))
     eps = np.finfo(point.dtype).eps
 
-    def is_same(new: np.ndarray, old: Numeric) -> bool:
+    def is_same(new: np.ndarray, old: AnyArray) -> bool:
         return np.allclose(new, old, 16 * eps, eps * abs(new).max())
 
     has_start = int(final.at_start.count) > 0
@@ -58,12 +59,12 @@ def fresh_iteration(state: State) -> Array:
     return jnp.asarray(state.num_iters).astype(np.uint32) | np.uint32(2**31)
 
 
-def final_samples(config: RunConfig, state: State) -> tuple[Numeric, Array]:
+def final_samples(config: RunConfig, state: State) -> tuple[AnyArray, Array]:
     """How many samples judge the run, and whether at 2 points or at the answer alone.
 
     Together they take about 1% of what the run used, in whole chunks.
     """
-    count: Numeric = 1
+    count: AnyArray = 1
     if final := config.final:
         wanted = jnp.clip(state.num_evals // 99, final.least, final.most) // 2
         count = jnp.maximum(wanted // final.chunk, 1) * final.chunk
@@ -100,7 +101,7 @@ def _with_current_assessment(config: RunConfig, run: Run) -> Run:
     old, dtype = run.assessment, run.assessment.rise.mean.dtype
     blank = blank_assessment(old.point, run.start, old.num_iters, dtype, config.outputs)
     is_current = old.num_iters == run.state.num_iters
-    return run.replace(assessment=select(is_current, old, blank))
+    return run.replace(assessment=optax.tree.where(is_current, old, blank))
 
 
 def _outputs(comparison: Comparison, returns: Array) -> dict[str, Array]:
@@ -108,14 +109,14 @@ def _outputs(comparison: Comparison, returns: Array) -> dict[str, Array]:
     final = comparison.final
     if final.outputs_at_answer is None:
         return {}
-    outputs = select(returns, final.outputs_at_start, final.outputs_at_answer)
+    outputs = optax.tree.where(returns, final.outputs_at_start, final.outputs_at_answer)
     return {
         "_aux": jnp.where(outputs.count > 0, outputs.mean, jnp.nan),
         "_aux_stderr": comparison.stderr(outputs).astype(outputs.mean.dtype),
     }
 
 
-def judge(config: RunConfig, run: Run, cause: Numeric) -> dict[str, Any]:
+def judge(config: RunConfig, run: Run, cause: AnyArray) -> dict[str, Any]:
     run = _with_current_assessment(config, run)
     state, final, solver = run.state, run.assessment, config.solver
     past = history.closed(run.history, state.num_iters, state.num_evals, run.latest)
@@ -136,8 +137,10 @@ def judge(config: RunConfig, run: Run, cause: Numeric) -> dict[str, Any]:
 
     may_return = (final.at_start.count > 0) & solver.keeps_start
     returns = may_return & (is_worse | is_flat | failed)
-    x, fun = select(returns, (final.start, initial_fun), (x, fun))
-    stderr = comparison.stderr(select(returns, final.at_start, final.at_answer))
+    x, fun = optax.tree.where(returns, (final.start, initial_fun), (x, fun))
+    stderr = comparison.stderr(
+        optax.tree.where(returns, final.at_start, final.at_answer)
+    )
 
     not_finite = failed | (started & (run.stopping.blind == state.num_iters))
     stopped = run.stopping.status
@@ -178,7 +181,7 @@ def judge(config: RunConfig, run: Run, cause: Numeric) -> dict[str, Any]:
         ]
     )
     cost = jnp.asarray(solver.cost(state)).astype(np.uint32)
-    early = 0 if config.survey is None else config.survey.num_evals
+    early = 0 if config.first_calls is None else config.first_calls.num_evals
     reserve = jnp.maximum(cost // 99, least_reserve(solver))
     return _outputs(comparison, returns) | {
         "fun": fun,
@@ -198,7 +201,7 @@ def judge(config: RunConfig, run: Run, cause: Numeric) -> dict[str, Any]:
 _FATAL = Status.DIVERGED, Status.INVALID_SETTING, Status.EMPTY_SET
 
 
-def code(cause: Status | None) -> Numeric:
+def code(cause: Status | None) -> AnyArray:
     """`cause` is STOPPED, MAX_TIME or UNFINISHED if the host may have ended the run."""
     return np.int32(cause or RUNNING)
 
@@ -208,7 +211,7 @@ def as_result(config: RunConfig, run: Run, fields: dict[str, Any]) -> Result:
         **fields,
         _run=run,
         _solver=config.solver.identity(),
-        _survey=config.survey,
+        _first_calls=config.first_calls,
         _outputs=config.outputs,
     )
 

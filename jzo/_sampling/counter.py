@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jzo._core.pytree import Numeric, array_module, is_array
+from jzo._core.pytree import AnyArray, array_module, is_array
 
 KEY_KIND = "threefry2x32"
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
@@ -35,8 +35,8 @@ class Stream(enum.IntEnum):
 
 
 def threefry(
-    key0: Numeric, key1: Numeric, x0: Numeric, x1: Numeric
-) -> tuple[Numeric, Numeric]:
+    key0: AnyArray, key1: AnyArray, x0: AnyArray, x1: AnyArray
+) -> tuple[AnyArray, AnyArray]:
     """Encrypts the counter (x0, x1). Works on Python ints and JAX's uint32."""
     add: Callable
     xor: Callable
@@ -59,11 +59,11 @@ def threefry(
     return x0, x1
 
 
-def _add_ints(a: Numeric, b: Numeric) -> Numeric:
+def _add_ints(a: AnyArray, b: AnyArray) -> AnyArray:
     return (a + b) & _MASK
 
 
-def _rotate_int(x: Numeric, distance: int) -> Numeric:
+def _rotate_int(x: AnyArray, distance: int) -> AnyArray:
     return (x << distance | x >> (32 - distance)) & _MASK
 
 
@@ -77,7 +77,7 @@ def key_words(seed: int) -> np.ndarray:
     return np.array([max(seed, 0) >> 32 & _MASK, seed & _MASK], np.uint32)
 
 
-def root_key(key: Any) -> Numeric:
+def root_key(key: Any) -> AnyArray:
     """Four hashed words from an int, a typed key or a legacy key."""
     if is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)
@@ -104,7 +104,7 @@ def root_key(key: Any) -> Numeric:
 
 
 def words(
-    key: Array, stream: Stream, iteration: Numeric, row: Numeric, column: Numeric
+    key: Array, stream: Stream, iteration: AnyArray, row: AnyArray, column: AnyArray
 ) -> tuple[Array, Array]:
     """Two random words for each (row, column), which broadcast together."""
     row, column, iteration = (
@@ -119,13 +119,13 @@ def _open_unit(word: Array, bits: int) -> Array:
     return (cell + 0.5) * 2.0**-bits
 
 
-def uniform(key: Array, iteration: Numeric, draw: int = 0) -> Array:
+def uniform(key: Array, iteration: AnyArray, draw: int = 0) -> Array:
     """A number in (0, 1), for an update rule's own use."""
     return _open_unit(words(key, Stream.SOLVER, iteration, draw, 0)[0], 23)
 
 
 def normals(
-    key: Array, iteration: Numeric, first_row: Numeric, count: int, n: int
+    key: Array, iteration: AnyArray, first_row: AnyArray, count: int, n: int
 ) -> Array:
     """`count` rows of n standard normals, joined."""
     # One flat loop vectorises well even where the rows are short.
@@ -137,7 +137,9 @@ def normals(
     return normals_at(key, iteration, row, column)
 
 
-def normals_at(key: Array, iteration: Numeric, row: Numeric, column: Numeric) -> Array:
+def normals_at(
+    key: Array, iteration: AnyArray, row: AnyArray, column: AnyArray
+) -> Array:
     """A standard normal for each (row, column). By Box and Muller; never zero."""
     first, second = words(key, Stream.NORMALS, iteration, row, column)
     radius = jnp.sqrt(-2 * jnp.log(jnp.minimum(_open_unit(first, 31), 1 - 2.0**-24)))
@@ -149,7 +151,7 @@ def normals_at(key: Array, iteration: Numeric, row: Numeric, column: Numeric) ->
     return radius * angle * series
 
 
-def sample_keys(key: Array, iteration: Numeric, samples: Array) -> Array:
+def sample_keys(key: Array, iteration: AnyArray, samples: Array) -> Array:
     """An ordinary typed key for each sample, distinct for each (iteration, sample)."""
     iteration = jnp.asarray(iteration).astype(np.uint32)
     second = key[3] ^ (samples.astype(np.uint32) + iteration * _GOLDEN)
@@ -157,7 +159,7 @@ def sample_keys(key: Array, iteration: Numeric, samples: Array) -> Array:
     return jax.random.wrap_key_data(data, impl=KEY_KIND)
 
 
-def row_indices(key: Array, iteration: Numeric, samples: Array, rows: int) -> Array:
+def row_indices(key: Array, iteration: AnyArray, samples: Array, rows: int) -> Array:
     """A uniform index below `rows` for each sample."""
     first, second = words(key, Stream.ROWS, iteration, samples, 0)
     unbiased = first <= np.uint32(2**32 - 1 - 2**32 % rows)

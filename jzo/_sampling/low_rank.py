@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jzo._core import checks
 from jzo._core.placement import sharded_like
-from jzo._core.pytree import Numeric, static
+from jzo._core.pytree import Numeric, PyTree, static
 from jzo._sampling.directions import Directions, Flips, Span
 
 Shape = tuple[int, ...]
@@ -27,7 +27,7 @@ class LowRank:
     rank: int
 
     def __repr__(self) -> str:
-        return f"low_rank({self.rank})"
+        return f"jzo.low_rank({self.rank})"
 
 
 def low_rank(rank: int = 1) -> LowRank:
@@ -125,7 +125,7 @@ class Factors(Directions):
         zeros = [jnp.zeros(shape, weights.dtype) for shape in self.shapes]
         return jnp.concatenate([part.ravel() for part in self._added(zeros, weights)])
 
-    def accumulate(self, total: Numeric, weights: Array) -> Numeric:
+    def accumulate(self, total: PyTree, weights: Array) -> PyTree:
         if isinstance(total, list):
             return self._added(total, weights)
         return total + self.combine(weights)

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jzo._core.linalg import promoted
 from jzo._core.placement import indices_like, is_sharded, sharded_like
-from jzo._core.pytree import Node, Numeric, static, with_leaves
+from jzo._core.pytree import AnyArray, Node, static, with_leaves
 from jzo._sampling import counter
 from jzo._sampling.directions import Directions, flip_group_size, flipped
 
@@ -27,8 +27,8 @@ _PAGE = 2**32  # the most entries that the generator's counter can tell apart
 class _Place(Node):
     """Where a leaf starts in the stream. A page has a key of its own."""
 
-    page: Numeric
-    column: Numeric
+    page: AnyArray
+    column: AnyArray
 
 
 def _paged_axes(shape: tuple[int, ...]) -> int:
@@ -69,7 +69,7 @@ class Redrawn(Directions):
     iteration: Array
     indices: Array
     factors: Array
-    lengths: Numeric
+    lengths: AnyArray
     kind: str = static()
     n: int = static()
 
@@ -79,7 +79,7 @@ class Redrawn(Directions):
 
     def _unscaled(self, at: _Place) -> Array:
         """Normals or signs, with a leading axis for the directions."""
-        key: Numeric = [self.key[0] ^ (at.page << 8), self.key[1]]
+        key: AnyArray = [self.key[0] ^ (at.page << 8), self.key[1]]
         key = [word[None] if word.ndim else word for word in key]
         rows, columns = _along_samples(self.indices, at.column), at.column[None]
         is_corner = self.kind == "rademacher"
@@ -108,12 +108,12 @@ class Redrawn(Directions):
     def vectors(self) -> Array:
         return self.moved([jnp.zeros(self.n, np.float32)], [jnp.float32(1)])[0]
 
-    def accumulate(self, total: Numeric, weights: Array) -> Numeric:
+    def accumulate(self, total: AnyArray, weights: Array) -> AnyArray:
         parts = jax.tree.leaves(total)
         places = zip(_places(parts), parts, strict=True)
         return with_leaves(total, (_added(self, *one, weights) for one in places))
 
-    def squared_lengths(self) -> Numeric:
+    def squared_lengths(self) -> AnyArray:
         return self.lengths
 
 

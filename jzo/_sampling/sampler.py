@@ -13,12 +13,13 @@ from jzo._compile.memory import agreed_device_bytes
 from jzo._core import checks
 from jzo._core.flags import is_on
 from jzo._core.linalg import power_of_two_below
-from jzo._core.pytree import Numeric
+from jzo._core.pytree import Numeric, PyTree
 from jzo._sampling import directions, low_rank
 from jzo._sampling.low_rank import LowRank, Shape
+from jzo._sampling.own import Draw, OwnDirections
 from jzo._sampling.redrawn import Redrawn
 
-Kind = str | LowRank  # what a user may pass as `directions`
+Kind = str | LowRank | Draw  # what a user may pass as `directions`
 KIND_NAMES = *directions.KINDS, "low_rank"
 
 _CHUNKS_IN_MEMORY = 8  # a device could hold this many
@@ -40,6 +41,7 @@ class Sampler:
         chunk_size: the user's limit on `chunk`.
         batch: the number of pairs in a batch, or its typical value if `varies`.
         by_leaf: whether the variables come as a list of leaves, and are never joined.
+        draw: the function behind the kind "own", or its stand-in once `staged`.
         route: whatever else the rule has decided before tracing. It is hashable.
         shapes, n, chunk, devices: set by `fitted`. A chunk is one `vmap` call on one
             device.
@@ -57,9 +59,24 @@ class Sampler:
     by_leaf: bool = False
     shapes: tuple[Shape, ...] = ()
     route: Any = None
+    draw: Any = None
 
     def replace(self, **changes: Any) -> "Sampler":
         return dataclasses.replace(self, **changes)
+
+    def staged(self, n: int) -> "Sampler":
+        """With a user's own directions as they are now, for a cached program."""
+        return self.replace(draw=self.draw and OwnDirections(self.draw, n))
+
+    @property
+    def given_kind(self) -> Kind:
+        """What the user passed as `directions`."""
+        return LowRank(self.rank) if self.rank > 1 else self.draw or self.kind
+
+    @property
+    def is_entrywise(self) -> bool:
+        """Whether each entry of a direction can be drawn by itself."""
+        return self.kind not in ("orthogonal", "low_rank", "own")
 
     def varying(self, typical: float) -> "Sampler":
         """For a batch that changes. It is rounded, so similar runs share a program."""
@@ -125,8 +142,8 @@ class Sampler:
     @property
     def is_redrawn(self) -> bool:
         """Whether directions are drawn again for each use, instead of kept."""
-        is_entrywise = self.kind not in ("orthogonal", "low_rank")
-        return is_entrywise and (self.by_leaf or (self.is_frugal and self.chunk == 1))
+        is_single = self.is_frugal and self.chunk == 1
+        return self.is_entrywise and (self.by_leaf or is_single)
 
     def frame(self, n: int) -> int:
         """The most pairs that may share a ξ."""
@@ -143,7 +160,7 @@ class Sampler:
         return min(power_of_two_below(_BLOCK_NUMBERS / numbers), _LONGEST_BLOCK)
 
     def directions(
-        self, key: Array, iteration: Numeric, first: Numeric, x: Numeric = None
+        self, key: Array, iteration: Numeric, first: Numeric, x: PyTree = None
     ) -> directions.Directions:
         """Those of the chunk at `first`. Redrawn ones are laid out like `x`."""
         if not self.is_redrawn:
@@ -172,13 +189,18 @@ def _draw(
     span = directions.Span(key, iteration, start, sampler.chunk, sampler.n)
     if sampler.is_low_rank:
         return low_rank.factors(span, sampler.shapes, sampler.rank)
-    return directions.KINDS[sampler.kind](span)
+    return (sampler.draw or directions.KINDS[sampler.kind])(span)
 
 
 def checked_sampler(kind: Kind, share_sample: bool, chunk_size: int | None) -> Sampler:
     """A sampler from a user's `directions`, `share_sample` and `chunk_size`."""
-    kind, rank = ("low_rank", kind.rank) if isinstance(kind, LowRank) else (kind, 1)
-    checks.choice("directions", kind, KIND_NAMES)
+    rank, draw = 1, None
+    if isinstance(kind, LowRank):
+        rank, kind = kind.rank, "low_rank"
+    elif callable(kind) and kind is not low_rank.low_rank:
+        kind, draw = "own", kind
+    else:
+        kind = checks.choice("directions", kind, KIND_NAMES)
     if share_sample and kind not in ("orthogonal", "low_rank"):
         raise ValueError(
             f"share_sample=True needs directions='orthogonal' or 'low_rank', but got "
@@ -186,4 +208,14 @@ def checked_sampler(kind: Kind, share_sample: bool, chunk_size: int | None) -> S
         )
     if chunk_size is not None:
         chunk_size = checks.count("chunk_size", chunk_size)
-    return Sampler(kind, bool(share_sample), chunk_size, rank=rank)
+    return Sampler(kind, bool(share_sample), chunk_size, rank=rank, draw=draw)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampling:
+    """How a solver of your own wants to sample. The fields are as in `jzo.vrg_zo`."""
+
+    batch_size: int
+    directions: Kind = "sphere"
+    share_sample: bool = False
+    chunk_size: int | None = None

@@ -6,21 +6,28 @@ from jax import Array, lax
 from jzo._core import checks
 from jzo._core.layout import Layout
 from jzo._core.linalg import inner, ratio, safe_norm
-from jzo._core.pytree import Numeric, PyTree, array_module, lists_to_arrays, shield
+from jzo._core.pytree import (
+    AnyArray,
+    PyTree,
+    Scalar,
+    array_module,
+    lists_to_arrays,
+    shield,
+)
 from jzo._sets.base import ConvexSet, Projection, flat_values, metric_weights
 
 _MAX_NEWTON_STEPS = 60
 
 
 class Ball(ConvexSet):
-    radius: Numeric
+    radius: AnyArray
     center: PyTree
 
     def bind(self, layout: Layout, fixed: tuple) -> "Ball":
         radius = array_module(self.radius).asarray(self.radius, layout.dtype)
         return type(self)(radius, flat_values("center", self.center, layout, 0.0))
 
-    def widths(self, n: int) -> Numeric:
+    def widths(self, n: int) -> AnyArray:
         return 2 * self.radius / n**0.5
 
     def projection(self, scale: Array | None) -> Projection:
@@ -82,12 +89,12 @@ class L1Ball(Ball):
 
 
 class Simplex(ConvexSet):
-    total: Numeric
+    total: AnyArray
 
     def bind(self, layout: Layout, fixed: tuple) -> "Simplex":
         return Simplex(array_module(self.total).asarray(self.total, layout.dtype))
 
-    def widths(self, n: int) -> Numeric:
+    def widths(self, n: int) -> AnyArray:
         return self.total * (2 / n) ** 0.5
 
     def projection(self, scale: Array | None) -> Projection:
@@ -120,12 +127,12 @@ def _onto_simplex(x: Array, total: Array, scale: Array | None) -> Array:
     return jnp.where(jnp.where(active.any(), active, last), values, 0)
 
 
-def _checked_ball(kind: type[Ball], radius: Numeric, center: PyTree) -> ConvexSet:
+def _checked_ball(kind: type[Ball], radius: AnyArray, center: PyTree) -> ConvexSet:
     radius = checks.real("radius", radius, zero_ok=True, infinity_ok=True)
     return kind(radius, shield(lists_to_arrays(center)))
 
 
-def l2_ball(radius: Numeric = 1.0, center: PyTree = 0.0) -> ConvexSet:
+def l2_ball(radius: Scalar = 1.0, center: PyTree = 0.0) -> ConvexSet:
     """The set {x : ‖x − center‖₂ ≤ radius}, over all variables together.
 
     Examples:
@@ -136,7 +143,7 @@ def l2_ball(radius: Numeric = 1.0, center: PyTree = 0.0) -> ConvexSet:
     return _checked_ball(L2Ball, radius, center)
 
 
-def l1_ball(radius: Numeric = 1.0, center: PyTree = 0.0) -> ConvexSet:
+def l1_ball(radius: Scalar = 1.0, center: PyTree = 0.0) -> ConvexSet:
     """The set {x : ‖x − center‖₁ ≤ radius}, over all variables together.
 
     Examples:
@@ -147,7 +154,7 @@ def l1_ball(radius: Numeric = 1.0, center: PyTree = 0.0) -> ConvexSet:
     return _checked_ball(L1Ball, radius, center)
 
 
-def simplex(total: Numeric = 1.0) -> ConvexSet:
+def simplex(total: Scalar = 1.0) -> ConvexSet:
     """The set {x : x ≥ 0, Σx = total}, over all variables together.
 
     Examples:

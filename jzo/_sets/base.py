@@ -16,8 +16,8 @@ from jzo._core.checks import UNTRACEABLE
 from jzo._core.front_end import front_end
 from jzo._core.layout import Layout, is_scalar, read_start
 from jzo._core.pytree import (
+    AnyArray,
     Node,
-    Numeric,
     PyTree,
     array_module,
     is_array,
@@ -47,11 +47,11 @@ class ConvexSet(Node):
         """For a bound set, x ↦ argmin over y in the set of ‖(y − x)/scale‖."""
         raise NotImplementedError
 
-    def widths(self, n: int) -> Numeric:
+    def widths(self, n: int) -> AnyArray:
         """For a bound set, about how far each of its n variables can range."""
         return np.inf
 
-    def misses(self, x: Array) -> Numeric:
+    def misses(self, x: Array) -> AnyArray:
         """Whether a projected point is outside, which means that the set is empty."""
         return False
 
@@ -63,7 +63,7 @@ def _project(region: ConvexSet, x: Array) -> Array:
 
 def flat_values(
     name: str, tree: PyTree, layout: Layout, default: float | None = None
-) -> Numeric:
+) -> AnyArray:
     """Finite numbers, one per variable or one for all, in the flat vector's type."""
     tree = reveal(tree)
     values = tree if is_scalar(tree) else layout.spread(name, tree, default)

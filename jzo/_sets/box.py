@@ -10,7 +10,7 @@ from jax import Array
 
 from jzo._core.layout import Layout, is_scalar
 from jzo._core.pytree import (
-    Numeric,
+    AnyArray,
     PyTree,
     array_module,
     is_number,
@@ -49,13 +49,13 @@ class Box(ConvexSet):
     def projection(self, scale: Array | None) -> Projection:
         return lambda x: jnp.clip(x, self.lower, self.upper)
 
-    def widths(self, n: int) -> Numeric:
+    def widths(self, n: int) -> AnyArray:
         return self.upper - self.lower
 
 
 def _inward(
-    xp: Any, lower: Numeric, upper: Numeric, dtype: np.dtype, flat_dtype: np.dtype
-) -> tuple[Numeric, Numeric]:
+    xp: Any, lower: AnyArray, upper: AnyArray, dtype: np.dtype, flat_dtype: np.dtype
+) -> tuple[AnyArray, AnyArray]:
     """Bounds that `dtype` holds exactly, so that no rounding can leave the box."""
     lower, upper = xp.asarray(lower, float), xp.asarray(upper, float)
     with np.errstate(over="ignore"):
@@ -86,7 +86,7 @@ def _warn_of_integers(layout: Layout, fixed: tuple, *sides: PyTree) -> None:
             )
 
 
-def _check_order(lower: Numeric, upper: Numeric) -> None:
+def _check_order(lower: AnyArray, upper: AnyArray) -> None:
     is_plain = is_number(lower) and is_number(upper)
     if (is_plain and lower < upper) or is_traced((lower, upper)):
         return

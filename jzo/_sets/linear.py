@@ -7,8 +7,9 @@ from jax import Array, lax
 from jzo._core.layout import Layout, is_scalar
 from jzo._core.linalg import dot, inner, ratio
 from jzo._core.pytree import (
-    Numeric,
+    AnyArray,
     PyTree,
+    Scalar,
     array_module,
     is_traced,
     lists_to_arrays,
@@ -19,7 +20,7 @@ from jzo._sets.base import ConvexSet, Projection, flat_values, metric_weights
 
 class Halfspace(ConvexSet):
     normal: PyTree
-    offset: Numeric
+    offset: AnyArray
 
     def bind(self, layout: Layout, fixed: tuple) -> "Halfspace":
         normal = flat_values("normal", self.normal, layout, 0.0)
@@ -47,8 +48,8 @@ class Halfspace(ConvexSet):
 
 class Affine(ConvexSet):
     may_be_empty = True
-    matrix: Numeric
-    rhs: Numeric
+    matrix: AnyArray
+    rhs: AnyArray
 
     def bind(self, layout: Layout, fixed: tuple) -> "Affine":
         if self.matrix.shape[1] != layout.size:
@@ -78,7 +79,7 @@ class Affine(ConvexSet):
         # The second pass removes the rounding error that a distant x leaves.
         return lambda x: correct(correct(x))
 
-    def misses(self, x: Array) -> Numeric:
+    def misses(self, x: Array) -> AnyArray:
         error = abs(dot(self.matrix, x) - self.rhs)
         size = dot(abs(self.matrix), abs(x)) + abs(self.rhs)
         return jnp.any(error > jnp.finfo(x.dtype).eps ** 0.5 * size.max(initial=0))
@@ -106,7 +107,7 @@ def _independent_rows(
     return vt[kept], reachable / values[kept]
 
 
-def halfspace(normal: PyTree, offset: Numeric) -> ConvexSet:
+def halfspace(normal: PyTree, offset: Scalar) -> ConvexSet:
     """The set {x : ⟨normal, x⟩ ≤ offset}.
 
     Args:
@@ -118,12 +119,12 @@ def halfspace(normal: PyTree, offset: Numeric) -> ConvexSet:
         >>> jzo.halfspace([1.0, 1.0], 1.0)([2.0, 1.0]).tolist()
         [1.0, 0.0]
     """
-    if not is_scalar(offset) or not (is_traced(offset) or offset > -np.inf):
+    if not is_scalar(offset) or not (is_traced(offset) or np.greater(offset, -np.inf)):
         raise ValueError(f"offset must be one number above -inf, but got {offset!r}.")
     return Halfspace(shield(lists_to_arrays(normal)), offset)
 
 
-def affine(matrix: Numeric, rhs: Numeric) -> ConvexSet:
+def affine(matrix: AnyArray, rhs: AnyArray) -> ConvexSet:
     """The set {x : matrix @ x = rhs}. Redundant equations are allowed.
 
     Args:

@@ -12,7 +12,7 @@ class ScaledSpace(Node):
     """Points are in the user's units; steps and gradients are in units of `scale`."""
 
     region: ConvexSet | None
-    scale: Numeric | None
+    scale: Array | None
     keep_feasible: bool = static(default=False)
     is_even: bool = static(default=True)  # each leaf has one scale
 

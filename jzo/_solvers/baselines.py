@@ -8,7 +8,7 @@ from jax import Array
 from jzo._core import checks
 from jzo._core.layout import Layout
 from jzo._core.linalg import capped
-from jzo._core.pytree import Numeric, static
+from jzo._core.pytree import Numeric, Scalar, static
 from jzo._estimator.oracle import Oracle
 from jzo._sampling import counter
 from jzo._sampling.sampler import Kind, Sampler
@@ -69,6 +69,9 @@ class GfmPlus(Baseline):
         batch, _ = self.batch_size.forecast(evals / 4, iters)
         mean_cost = (2 * self.reset_size + 4 * batch * (self.period - 1)) / self.period
         return self.sampler.varying(batch), min(evals, mean_cost * iters)
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {"reset_batch_size": self.reset_size}
 
     def is_reset(self, state: State) -> Array:
         return state.num_iters % self.period == 0
@@ -169,7 +172,7 @@ def _fields(
 def gfm(
     learning_rate: Setting,
     smoothing: Setting,
-    batch_size: Setting = 1,
+    batch_size: Setting | BatchRule = 1,
     *,
     directions: Kind = "sphere",
     output: str = "random",
@@ -196,7 +199,7 @@ def gfm(
 def gfm_plus(
     learning_rate: Setting,
     smoothing: Setting,
-    batch_size: Setting,
+    batch_size: Setting | BatchRule,
     *,
     reset_batch_size: int,
     period: int,
@@ -235,9 +238,9 @@ def gfm_plus(
 def kornowski_shamir(
     learning_rate: Setting,
     smoothing: Setting,
-    batch_size: Setting = 1,
+    batch_size: Setting | BatchRule = 1,
     *,
-    max_step: Numeric,
+    max_step: Scalar,
     window: int,
     directions: Kind = "sphere",
     output: str = "random",

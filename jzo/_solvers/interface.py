@@ -1,5 +1,7 @@
 """The solver interface: pure `init` and `update` over immutable state."""
 
+import inspect
+import sys
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -7,6 +9,7 @@ import jax
 from jax import Array
 
 from jzo._compile.readings import forget, reading_of
+from jzo._core import checks
 from jzo._core.budget import Budget, read_limit
 from jzo._core.front_end import front_end
 from jzo._core.layout import Layout
@@ -20,7 +23,7 @@ from jzo._objective.problem import (
     staged,
     without_geometry,
 )
-from jzo._sampling.sampler import Sampler
+from jzo._sampling.sampler import Sampler, Sampling, checked_sampler
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.held import warn_of_held_integers
 from jzo._solvers.iteration import compiled_update
@@ -30,9 +33,29 @@ from jzo._solvers.state import Info, State
 
 
 class Solver(Node):
-    """An update rule. Subclasses write `plan`, `start` and `step`."""
+    """An update rule, as pure functions `init` and `update` over a `jzo.State`.
 
-    name: ClassVar[str]
+    For one of your own, subclass it with your settings as annotated fields, and write
+    `step`, `sampling` and perhaps `start`. It then works wherever a solver does.
+
+    Examples:
+        >>> import jzo
+        >>> class SignDescent(jzo.Solver):
+        ...     rate: float
+        ...     def sampling(self, n):
+        ...         return jzo.Sampling(batch_size=n, directions="orthogonal")
+        ...     def step(self, oracle, space, state):
+        ...         g = oracle.gradient(state.point, 0.01, state.batch_size)
+        ...         signs = g.gradient / abs(g.gradient)
+        ...         x, residual = space.descend(state.point, signs, self.rate)
+        ...         info = jzo.Info(g.value, residual, g.error, self.rate, 0.01, 2)
+        ...         return state.replace(point=x), info
+        >>> fun, solver = lambda x: (x**2).sum(), SignDescent(0.25)
+        >>> print(jzo.minimize(fun, [3, -4], key=0, solver=solver, max_iters=8).x)
+        [ 1. -2.]
+    """
+
+    name: ClassVar[str] = ""  # in a checkpoint. By default, that of the class
     evals_per_pair: ClassVar[int] = 2
     keeps_feasible: ClassVar[bool] = False  # the default of `keep_feasible`
     keeps_start: ClassVar[bool] = False  # the start replaces an answer that is worse
@@ -78,11 +101,19 @@ class Solver(Node):
         self, space: ScaledSpace, layout: Layout, evals: float, iters: float
     ) -> tuple[Sampler, float]:
         """Before tracing: how to sample, and about how many evaluations it takes."""
-        raise NotImplementedError
+        wanted = self.sampling(layout.size)
+        batch = checks.count("batch_size", wanted.batch_size)
+        options = wanted.directions, wanted.share_sample, wanted.chunk_size
+        sampler = checked_sampler(*options).replace(batch=batch)
+        return sampler, min(evals, self.evals_per_pair * batch * iters)
+
+    def sampling(self, n: int) -> Sampling:
+        """The batch and the directions for n variables, from static fields alone."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method sampling(n).")
 
     def start(self, space: ScaledSpace, state: State) -> State:
-        """Adds the rule's own fields and its first batch size."""
-        raise NotImplementedError
+        """Adds the rule's own fields, if it has any."""
+        return state
 
     def step(self, oracle: Oracle, space: ScaledSpace, state: Any) -> tuple[Any, Info]:
         """The rule itself. It calls `oracle` a fixed number of times."""
@@ -118,7 +149,24 @@ class Solver(Node):
 
     def identity(self) -> str:
         """Two solvers with the same identity can continue each other's runs."""
-        return self.name
+        return self.name or type(self).__qualname__
+
+    def arguments(self) -> dict[str, Any]:
+        """What its factory was called with."""
+        return vars(self)
+
+    def __repr__(self) -> str:
+        factory = getattr(sys.modules.get(type(self).__module__), self.name, None)
+        if factory is None or not type(self).__module__.startswith("jzo."):
+            return super().__repr__()
+        given = self.arguments()
+        written = [
+            f"{name}={given[name]!r}"
+            for name, parameter in inspect.signature(factory).parameters.items()
+            if repr(given[name]) != repr(parameter.default)
+        ]
+        home = "jzo.baselines" if factory.__module__.endswith("baselines") else "jzo"
+        return f"{home}.{self.name}({', '.join(written)})"
 
 
 def _check_problem(problem: Problem) -> None:

@@ -24,6 +24,7 @@ def iterate(
 ) -> tuple[Any, Info]:
     """One step of the rule, counted, and guarded against values that are not finite."""
     new, info = solver.step(oracle, space, state)
+    info = info.typed(state.point.dtype)
     diverged = ~jnp.isfinite(new.point).all()
     blind = jnp.isnan(info.value)
     point = last_good = jnp.where(diverged, state.point, new.point)

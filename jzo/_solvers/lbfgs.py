@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 
 from jzo._core.linalg import inner, ratio
-from jzo._core.pytree import Numeric, select
+from jzo._core.pytree import Numeric
 
 
 class Memory(NamedTuple):
@@ -59,7 +60,9 @@ def store(memory: Memory, s: Array, y: Array, nu: Array) -> Memory:
     usable = (rho > 0) & jnp.isfinite(rho + nu)
     slot = memory.num_pairs % len(memory.weights)
     stored = memory.steps[slot], memory.changes[slot], memory.weights[slot]
-    s, y, rho, nu = select(usable, (s, y, rho, nu), (*stored, memory.curvature))
+    s, y, rho, nu = optax.tree.where(
+        usable, (s, y, rho, nu), (*stored, memory.curvature)
+    )
     return memory._replace(
         steps=memory.steps.at[slot].set(s),
         changes=memory.changes.at[slot].set(y),

@@ -44,6 +44,10 @@ class ScheduledSolver(Solver):
         rank = f", rank={self.sampler.rank}" * self.sampler.is_low_rank
         return f"{self.name}(directions={self.sampler.kind!r}{rank}{shared})"
 
+    def arguments(self) -> dict[str, Any]:
+        sampler = self.sampler
+        return vars(self) | vars(sampler) | {"directions": sampler.given_kind}
+
     def common_fields(self, state: State) -> dict[str, Any]:
         return vars(state) | {"batch_size": self.batch_size.first()}
 
@@ -75,7 +79,7 @@ class ScheduledSolver(Solver):
 def checked_settings(
     learning_rate: Setting,
     smoothing: Setting,
-    batch_size: Setting,
+    batch_size: Setting | BatchRule,
     directions: Kind = "sphere",
     share_sample: bool = False,
     chunk_size: int | None = None,

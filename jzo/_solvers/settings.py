@@ -12,14 +12,34 @@ from jzo._compile.cache import compiled
 from jzo._compile.function import UserFunction, user_function
 from jzo._core import checks
 from jzo._core.budget import UNLIMITED, Budget
-from jzo._core.pytree import Node, Numeric, PyTree, is_traced, reveal, static
+from jzo._core.pytree import (
+    AnyArray,
+    Node,
+    Numeric,
+    PyTree,
+    Scalar,
+    is_traced,
+    reveal,
+    static,
+)
 
-Setting = Any  # a number, a tracer, or a function of the iteration
+Setting = Scalar | Callable[[Array], Scalar]  # a number, or a schedule of k
 LARGEST_BATCH = 2**28  # four evaluations for each pair still fit in an int32
 _UNKNOWN_BATCH = 128  # what to plan for when the batch cannot be foreseen
 
 
-def real_setting(name: str, value: Setting, *, zero_ok: bool = False) -> Setting:
+@jax.tree_util.register_static
+class Reread:
+    """Functions that cannot be staged ahead. Each call compiles for a new wrapper."""
+
+    def __init__(self, function: Any) -> None:
+        self.function = function
+
+    def __repr__(self) -> str:
+        return f"<{type(self.function).__name__}>"
+
+
+def real_setting(name: str, value: Any, *, zero_ok: bool = False) -> Any:
     """A checked number or schedule, as a pytree."""
     if not callable(value):
         return checks.real(name, value, zero_ok=zero_ok)
@@ -32,15 +52,15 @@ def real_setting(name: str, value: Setting, *, zero_ok: bool = False) -> Setting
 def with_staged_schedules(tree: PyTree) -> PyTree:
     """A solver or a rule with its schedules as they are now, for a cached program."""
 
-    def is_schedule(node: Any) -> bool:
-        return isinstance(node, UserFunction)
+    def is_function(node: Any) -> bool:
+        return isinstance(node, UserFunction | Reread)
 
-    k = jax.ShapeDtypeStruct((), np.int32)
-    return jax.tree.map(
-        lambda node: node.staged(_scheduled, k) if is_schedule(node) else node,
-        tree,
-        is_leaf=is_schedule,
-    )
+    def read(node: Any) -> Any:
+        if isinstance(node, UserFunction):
+            return node.staged(_scheduled, jax.ShapeDtypeStruct((), np.int32))
+        return Reread(node.function) if isinstance(node, Reread) else node
+
+    return jax.tree.map(read, tree, is_leaf=is_function)
 
 
 def _scheduled(schedule: Callable, k: Array) -> Numeric:
@@ -96,6 +116,9 @@ class BatchRule(Node):
 class Constant(BatchRule):
     size: int = static()
 
+    def __repr__(self) -> str:
+        return repr(self.size)
+
     def first(self) -> Array:
         return jnp.int32(self.size)
 
@@ -114,7 +137,10 @@ class Constant(BatchRule):
 class Scheduled(BatchRule):
     schedule: Setting
 
-    def at(self, k: Numeric) -> Array:
+    def __repr__(self) -> str:
+        return repr(self.schedule)
+
+    def at(self, k: AnyArray) -> Array:
         schedule = reveal(self.schedule)
         return whole(schedule(k) if callable(schedule) else schedule)
 
@@ -167,6 +193,11 @@ class NormTest(BatchRule):
     theta: Numeric
     max_size: Numeric
 
+    def __repr__(self) -> str:
+        is_free = not is_traced(self.max_size) and self.max_size == LARGEST_BATCH
+        limit = "" if is_free else f", {self.max_size}"
+        return f"jzo.schedules.norm_test({self.start}, {self.theta}{limit})"
+
     def first(self) -> Array:
         return jnp.int32(self.start)
 
@@ -182,7 +213,7 @@ class NormTest(BatchRule):
         return int(min(_UNKNOWN_BATCH, largest, pairs / 32 + 2)), 0
 
 
-def batch_rule(batch_size: Setting, name: str = "batch_size") -> BatchRule:
+def batch_rule(batch_size: Setting | BatchRule, name: str = "batch_size") -> BatchRule:
     if isinstance(batch_size, BatchRule):
         return batch_size
     if callable(batch_size) or is_traced(batch_size):

@@ -65,8 +65,10 @@ def blank_state(
     sampler: Sampler,
 ) -> State:
     zero: Any = np.int32(0)
+    batch: Any = np.int32(sampler.batch)
+    sampler = sampler.staged(layout.size)
     return State(
-        point, point, fixed, key, budget, zero, zero, zero, zero, layout, sampler
+        point, point, fixed, key, budget, zero, zero, zero, batch, layout, sampler
     )
 
 

@@ -3,11 +3,13 @@
 import dataclasses
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jzo._core.budget import Budget
 from jzo._core.layout import Layout
-from jzo._core.pytree import Node, PyTree, static
+from jzo._core.pytree import Node, Numeric, PyTree, brief, is_array, is_traced, static
 from jzo._sampling.sampler import Sampler
 
 
@@ -16,6 +18,7 @@ class State(Node):
 
     Attributes:
         x: the iterate, in the structure of x0.
+        point: its variables as one flat vector, which is what a rule works on.
         num_iters: the iterations done, k.
         num_evals: the evaluations used.
         num_dropped: the pairs dropped for a value that was not finite.
@@ -37,6 +40,12 @@ class State(Node):
     @property
     def x(self) -> PyTree:
         return self.layout.unflatten(self.point, self.fixed)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not is_array(self.point):
+            return f"{type(self).__name__}(<abstract>)"
+        counts = f"num_iters={self.num_iters}, num_evals={self.num_evals}"
+        return f"{type(self).__name__}(x={brief(self.x)}, {counts})"
 
 
 def common_fields(state: State) -> dict[str, Any]:
@@ -66,8 +75,16 @@ class Info(Node):
     value: Array
     residual: Array
     error: Array
-    learning_rate: Array
-    smoothing: Array
-    batch_size: Array
+    learning_rate: Numeric
+    smoothing: Numeric
+    batch_size: Numeric
     diverged: Any = False
     is_flat: Any = None
+
+    def typed(self, dtype: np.dtype) -> "Info":
+        """With the types that the history keeps, whatever a rule has given."""
+        reals = "value", "residual", "error", "learning_rate", "smoothing"
+        changes = {name: jnp.asarray(getattr(self, name), dtype) for name in reals}
+        return self.replace(
+            **changes, batch_size=jnp.asarray(self.batch_size, np.int32)
+        )

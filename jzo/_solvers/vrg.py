@@ -15,7 +15,7 @@ from jzo._sampling.sampler import Kind
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.interface import Solver
 from jzo._solvers.scheduled import ScheduledSolver, checked_settings
-from jzo._solvers.settings import NormTest, Setting
+from jzo._solvers.settings import BatchRule, NormTest, Setting
 from jzo._solvers.state import Info, State
 
 
@@ -90,7 +90,7 @@ class Vrg(ScheduledSolver):
 def vrg_zo(
     learning_rate: Setting,
     smoothing: Setting,
-    batch_size: Setting,
+    batch_size: Setting | BatchRule,
     *,
     directions: Kind = "sphere",
     output: str = "last",

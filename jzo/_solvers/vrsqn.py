@@ -5,14 +5,14 @@ from jax import Array
 
 from jzo._core import checks
 from jzo._core.linalg import capped, norm
-from jzo._core.pytree import Numeric, static
+from jzo._core.pytree import Numeric, Scalar, static
 from jzo._estimator.oracle import Estimate, Oracle
 from jzo._sampling.sampler import Kind
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers import lbfgs
 from jzo._solvers.interface import Solver
 from jzo._solvers.scheduled import ScheduledSolver, checked_settings
-from jzo._solvers.settings import Setting
+from jzo._solvers.settings import BatchRule, Setting
 from jzo._solvers.state import Info, State
 
 
@@ -70,11 +70,11 @@ class Vrsqn(ScheduledSolver):
 def vrsqn_zo(
     learning_rate: Setting,
     smoothing: Setting,
-    batch_size: Setting,
+    batch_size: Setting | BatchRule,
     *,
     memory_size: int = 5,
-    min_curvature: Numeric = 1.0,
-    max_step: Numeric | None = None,
+    min_curvature: Scalar = 1.0,
+    max_step: Scalar | None = None,
     directions: Kind = "sphere",
     share_sample: bool = False,
     chunk_size: int | None = None,

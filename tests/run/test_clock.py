@@ -11,7 +11,7 @@ from jax.experimental import multihost_utils
 import jzo
 from jzo._api import minimize
 from jzo._objective import calls, evaluator
-from jzo._run import clock, driver, survey
+from jzo._run import clock, driver, first_calls
 from jzo._run.host.engine import HostEngine
 from jzo._sets.scaled_space import ScaledSpace
 from tests.support import SOLVERS, noisy, q
@@ -23,7 +23,7 @@ X0, VRG = np.array([1.0, -1.0, 0.5]), SOLVERS["vrg_zo"]
 def now(monkeypatch):
     fake = types.SimpleNamespace(seconds=0.0, calls=0)
     fake.monotonic = fake.perf_counter = lambda: fake.seconds
-    for module in minimize, calls, evaluator, clock, driver, survey:
+    for module in minimize, calls, evaluator, clock, driver, first_calls:
         monkeypatch.setattr(module, "time", fake)
     return fake
 

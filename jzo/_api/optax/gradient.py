@@ -22,7 +22,7 @@ from jzo._core import checks
 from jzo._core.front_end import front_end
 from jzo._core.layout import Layout
 from jzo._core.placement import has_explicit_axes, in_own_mesh, is_sharded
-from jzo._core.pytree import Numeric, PyTree, lists_to_arrays
+from jzo._core.pytree import AnyArray, PyTree, Scalar, lists_to_arrays
 from jzo._estimator.oracle import Estimate
 from jzo._estimator.traced import Objective, TracedOracle
 from jzo._objective.problem import (
@@ -63,7 +63,7 @@ class _Estimator(NamedTuple):
         by_leaf = self._goes_by_leaf(layout, parts)
         sampler = self.sampler.replace(batch=typical, varies=varies, by_leaf=by_leaf)
         objective = Objective(problem, fixed, layout)
-        sampler = objective.fitted(sampler, parts=parts)
+        sampler = objective.fitted(sampler.staged(layout.size), parts=parts)
         oracle = TracedOracle(objective, ScaledSpace(None, None), sampler, key, k)
         size = self.batch.at(k) if isinstance(self.batch, Scheduled) else typical
         x = parts if by_leaf else layout.flatten(params)[0]
@@ -74,17 +74,19 @@ class _Estimator(NamedTuple):
         """Dense directions of a small, whole model are quicker as one vector."""
         sampler = self.sampler
         is_large = layout.size > _LARGEST_JOINED or any(map(is_sharded, parts))
-        if sampler.kind != "orthogonal":
+        if sampler.is_entrywise or sampler.is_low_rank:
             return is_large or sampler.is_low_rank or sampler.is_frugal
         if layout.size >= 2**31 or any(map(has_explicit_axes, parts)):
             raise ValueError(
-                "directions='orthogonal' needs the model as one vector, which a huge "
-                "or sharded one cannot be. Use 'low_rank' or 'sign_flip'."
+                "Orthogonal or your own directions need the model as one vector, which "
+                "a huge or sharded one cannot be. Use 'low_rank' or 'sign_flip'."
             )
         return False
 
 
-def _estimator(smoothing: Setting, batch_size: Setting, *sampling: Any) -> _Estimator:
+def _estimator(
+    smoothing: Setting, batch_size: Setting | BatchRule, *sampling: Any
+) -> _Estimator:
     if isinstance(batch_size, NormTest):
         raise TypeError(
             "norm_test needs a solver's residual. Pass a number or a schedule, or use "
@@ -106,7 +108,7 @@ class GradientState(NamedTuple):
 @front_end
 def zo_gradient(
     smoothing: Setting,
-    batch_size: Setting,
+    batch_size: Setting | BatchRule,
     *,
     key: Any,
     directions: Kind = "sphere",
@@ -148,7 +150,7 @@ def zo_gradient(
         dtype = np.dtype(np.float32)
         if not is_placeholder(params):
             dtype = layout_of_params("zo_gradient", params, None).dtype
-        zero: Numeric = np.int32(0)
+        zero: AnyArray = np.int32(0)
         return donatable(GradientState(root, zero, zero, jnp.zeros((), dtype)))
 
     @front_end
@@ -178,7 +180,7 @@ def zo_gradient(
 def value_and_grad(
     fun: Callable,
     *,
-    smoothing: Numeric,
+    smoothing: Scalar,
     batch_size: int,
     has_aux: bool = False,
     directions: Kind = "sphere",

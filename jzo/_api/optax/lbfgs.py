@@ -18,7 +18,7 @@ from jzo._api.optax.bridge import (
 from jzo._core import checks
 from jzo._core.front_end import front_end
 from jzo._core.layout import layout_of
-from jzo._core.pytree import Numeric, PyTree, is_traced
+from jzo._core.pytree import PyTree, Scalar, is_traced
 from jzo._solvers import lbfgs
 
 _NAME = "scale_by_damped_lbfgs"
@@ -34,7 +34,7 @@ class LbfgsState(NamedTuple):
 
 
 def scale_by_damped_lbfgs(
-    memory_size: int = 5, min_curvature: Numeric = 1.0, *, frozen: Any = None
+    memory_size: int = 5, min_curvature: Scalar = 1.0, *, frozen: Any = None
 ) -> optax.GradientTransformationExtraArgs:
     """Multiplies a stochastic gradient by a damped L-BFGS matrix (SdLBFGS).
 

@@ -17,7 +17,7 @@ from jzo._core import checks
 from jzo._core.front_end import front_end
 from jzo._core.layout import Start, read_start
 from jzo._core.placement import replicated, unplaced
-from jzo._core.pytree import Numeric, Opaque, PyTree, is_traced
+from jzo._core.pytree import Opaque, PyTree, Scalar, is_traced
 from jzo._estimator.traced import Objective
 from jzo._objective.problem import Problem, frozen_of, require_traceable, staged
 from jzo._run.driver import Driver
@@ -124,7 +124,7 @@ def sweep(
     keep_feasible: bool | None = None,
     scale: PyTree = None,
     frozen: Any = None,
-    tol: Numeric | None = None,
+    tol: Scalar | None = None,
     devices: Sequence[Any] | None = None,
     piece_size: int | None = None,
 ) -> Sweep:

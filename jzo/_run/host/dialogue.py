@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jzo._compile.cache import compiled
-from jzo._core.pytree import Numeric
+from jzo._core.pytree import AnyArray
 from jzo._estimator.oracle import Oracle
 from jzo._estimator.queries import LASTING, Query
 from jzo._run import history, verdict
@@ -68,12 +68,12 @@ class _Replay(Oracle):
             raise _Unanswered(query)
         self._table = table
 
-    def values(self, query: Query, first: Numeric, drawn: Any) -> tuple[Array, Array]:
+    def values(self, query: Query, first: AnyArray, drawn: Any) -> tuple[Array, Array]:
         rows = lax.dynamic_slice_in_dim(self._table, first, query.sampler.chunk)
         return rows[:, 0], rows[:, 1]
 
 
-def _chunk(space: ScaledSpace, query: Query, first: Numeric) -> tuple[Array, Array]:
+def _chunk(space: ScaledSpace, query: Query, first: AnyArray) -> tuple[Array, Array]:
     """The two points of each pair, one after the other, and the index of their ξ."""
     points = jnp.stack([query.points(space, first, sign, None) for sign in (1, -1)], 1)
     samples = jnp.broadcast_to(query.samples(first), len(points))
@@ -84,7 +84,7 @@ _later_chunk = on_host(compiled(_chunk))
 
 
 def _replayed(
-    config: RunConfig, run: Run, answers: tuple[Numeric, ...]
+    config: RunConfig, run: Run, answers: tuple[AnyArray, ...]
 ) -> tuple[Any, Any]:
     """The run one iteration on and its position, if `answers` suffice for that.
 
@@ -123,7 +123,7 @@ position_of = on_host(compiled(position))
 class Request(NamedTuple):
     """Evaluations to make, as groups of flat points with the index of each one's ξ."""
 
-    iteration: Numeric
+    iteration: AnyArray
     groups: Iterator[tuple[np.ndarray, np.ndarray]]
 
 
@@ -224,7 +224,7 @@ class Dialogue:
             tables.append(table)
         return tuple(tables)
 
-    def seeds(self, iteration: Numeric, samples: np.ndarray) -> np.ndarray:
+    def seeds(self, iteration: AnyArray, samples: np.ndarray) -> np.ndarray:
         """A seed below 2**31 for each sample. No two samples of a run share one.
 
         An iteration has fewer samples than evaluations, so counting on from the

@@ -7,7 +7,7 @@ import numpy as np
 
 from jzo._compile.cache import compiled
 from jzo._core.budget import Budget
-from jzo._core.pytree import Numeric, PyTree
+from jzo._core.pytree import AnyArray, PyTree
 from jzo._objective.evaluator import Batch, Evaluator
 from jzo._objective.source import Source
 from jzo._run.host.dialogue import Dialogue, on_host
@@ -50,7 +50,7 @@ class HostEngine:
         return self._dialogue
 
     def evaluate(
-        self, run: Run, iteration: Numeric, points: np.ndarray, samples: np.ndarray
+        self, run: Run, iteration: AnyArray, points: np.ndarray, samples: np.ndarray
     ) -> np.ndarray:
         """A value or a row for each flat point, under these samples of an iteration."""
         seeds = self._dialogue_at(run).seeds(iteration, samples)

@@ -1,9 +1,9 @@
 """Chooses the answer after each iteration, from the incumbent and its challengers."""
 
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
-from jzo._core.pytree import select
 from jzo._solvers.auto.probes import Probes, Reading
 from jzo._solvers.auto.state import CALIBRATE, AutoState
 from jzo._solvers.search.coordinates import Coordinates
@@ -19,13 +19,13 @@ def compared(state: AutoState, probes: Probes, reading: Reading) -> AutoState:
     noise = state.noise.checked(holder, ours, reading.spread)
     noise = noise.with_twins(gap, state.evolution.age)
 
-    choice = select(
+    choice = optax.tree.where(
         noise.is_seen,
         _by_duel(state, probes, reading),
         _by_value(state, probes, reading),
     )
     steady = noise.steady, noise.steady_value
-    incumbent, point, value = select(
+    incumbent, point, value = optax.tree.where(
         noise.discredits(state.noise), (first_incumbent(*steady), *steady), choice
     )
     # A point that single values chose has no claim against a search that knows noise.
@@ -39,7 +39,9 @@ def compared(state: AutoState, probes: Probes, reading: Reading) -> AutoState:
         value=value,
         incumbent=incumbent,
         noise=noise,
-        residual=select(has_jumped, state.residual.outdated(), state.residual),
+        residual=optax.tree.where(
+            has_jumped, state.residual.outdated(), state.residual
+        ),
         is_gaining=jnp.where(noise.is_seen, incumbent.lead <= 0, gain > 0),
     )
 
@@ -55,9 +57,11 @@ def _by_value(state: AutoState, probes: Probes, reading: Reading) -> Choice:
 def _by_duel(state: AutoState, probes: Probes, reading: Reading) -> Choice:
     challenger, (theirs, ours) = probes.check[0], reading.values[:, 0]
     incumbent, leads = state.incumbent.compared(challenger, theirs, ours)
-    winner = select(leads, (challenger, theirs), (incumbent.point, incumbent.value))
+    winner = optax.tree.where(
+        leads, (challenger, theirs), (incumbent.point, incumbent.value)
+    )
     unchanged = state.incumbent, state.point, state.value
-    return select(probes.is_duel, (incumbent, *winner), unchanged)
+    return optax.tree.where(probes.is_duel, (incumbent, *winner), unchanged)
 
 
 def following(state: AutoState, coordinates: Coordinates) -> AutoState:

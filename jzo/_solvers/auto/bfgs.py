@@ -7,10 +7,11 @@ always ½‖z‖², and the Newton step is minus the slopes.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jzo._core.linalg import dot, inner, ratio, safe_norm
-from jzo._core.pytree import Node, select
+from jzo._core.pytree import Node
 from jzo._solvers.auto import tuning
 from jzo._solvers.auto.metric import Metric
 from jzo._solvers.search.sweep import Sweep
@@ -75,13 +76,13 @@ def bfgs_step(
     slopes = jnp.where(is_sound, slopes * factors, before)
     v = _secant_shear(s, slopes - before)
     metric = metric.stretched(factors).sheared(v, s)
-    base, best, slopes = select(
+    base, best, slopes = optax.tree.where(
         is_better, (trial, value, slopes), (old.base, old.value, before)
     )
     slopes += v * inner(s, slopes)
 
     length = safe_norm(trial / width - old.base / width)
-    trust, failures = select(
+    trust, failures = optax.tree.where(
         is_better,
         (
             jnp.maximum(old.trust, tuning.TRUST_GROWTH * length),

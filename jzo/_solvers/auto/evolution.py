@@ -1,9 +1,10 @@
 """An evolution strategy with mirrored, orthogonal probes."""
 
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from jzo._core.pytree import Node, Numeric, select
+from jzo._core.pytree import Node, Numeric
 from jzo._solvers.auto import tuning
 from jzo._solvers.auto.descent import Descent
 from jzo._solvers.auto.differences import Differences
@@ -37,7 +38,7 @@ class Evolution(Node):
         descent, by_value = self.descent.including(seen, old, schedule)
         by_rank = weights_by_frame(seen.plus, seen.minus, seen.size)
         share = tuning.RANKED_STEP * (tuning.FEWEST_PAIRS / max(seen.size, 2)) ** 0.25
-        weights, length = select(
+        weights, length = optax.tree.where(
             is_ranked,
             (by_rank, share * old.sigma),
             (by_value, descent.length(seen, old, schedule)),
@@ -46,7 +47,7 @@ class Evolution(Node):
         step = length * frame.combine(weights)
         velocity = self.velocity + (step - self.velocity) / schedule.inertia
 
-        size = select(seen.has_middle, old.above_noise(seen, schedule), old)
+        size = optax.tree.where(seen.has_middle, old.above_noise(seen, schedule), old)
         size = size.replace(path=frame.turned(size.path))
         size = size.after(frame.step(weights), descent.newton(seen, old), schedule)
         size = size.above_scatter(descent.scatter, schedule)

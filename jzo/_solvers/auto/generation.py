@@ -1,9 +1,9 @@
 """One generation of the evolution strategy, and when it gives up."""
 
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from jzo._core.pytree import select
 from jzo._solvers.auto import shaping, tuning
 from jzo._solvers.auto.differences import Differences
 from jzo._solvers.auto.probes import Iteration, Reading, penalised
@@ -27,7 +27,7 @@ def evolve(state: AutoState, now: Iteration) -> tuple[AutoState, Array]:
     gradient = now.per_unit(frame.gradient(seen.odd / now.probes.radius), state)
     is_near_answer = _handicap(state, now.reading) <= now.reading.spread
     residual = state.residual.including(gradient, new.mass)
-    residual = select(is_near_answer, residual, state.residual)
+    residual = optax.tree.where(is_near_answer, residual, state.residual)
 
     patience = schedule.by_noise(1, tuning.MEMORY) * schedule.horizon
     is_over = (idle > patience) | ~jnp.isfinite(
@@ -67,7 +67,7 @@ def _retreating(state: AutoState, now: Iteration, schedule: Schedule) -> AutoSta
     is_beaten = incumbent.is_ancestor & (incumbent.streak >= tuning.LOSING_STREAK)
     is_beaten &= schedule.maturity < 1
     back = now.coordinates.encode(incumbent.point)
-    centre, evolution, incumbent = select(
+    centre, evolution, incumbent = optax.tree.where(
         is_lost | is_beaten,
         (back, state.evolution.retreated(back), incumbent.afresh()),
         (state.centre, state.evolution, incumbent),

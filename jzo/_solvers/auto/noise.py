@@ -1,10 +1,11 @@
 """Whether F is noisy, and how much of its noise a shared sample fails to cancel."""
 
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jzo._core.linalg import ratio
-from jzo._core.pytree import Node, select
+from jzo._core.pytree import Node
 from jzo._solvers.auto import tuning
 
 
@@ -40,7 +41,7 @@ class Noise(Node):
         # The first point checked is the start, which needs no proof.
         is_steady = (is_repeat & ~is_seen) | jnp.isinf(self.steady_value)
         old = self.steady, self.steady_value
-        steady, steady_value = select(is_steady, (point, value), old)
+        steady, steady_value = optax.tree.where(is_steady, (point, value), old)
         return Noise(is_seen, point, value, steady, steady_value, self.gap, self.count)
 
     def discredits(self, before: "Noise") -> Array:

@@ -5,10 +5,11 @@ Like `generation.evolve`, a phase gives the new state and whether the search is 
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 
 from jzo._core.linalg import dot
-from jzo._core.pytree import Numeric, select
+from jzo._core.pytree import Numeric
 from jzo._solvers.auto import tuning
 from jzo._solvers.auto.bfgs import Trial, bfgs_step, first_bfgs
 from jzo._solvers.auto.evolution import first_evolution
@@ -31,7 +32,7 @@ def calibrate(state: AutoState, now: Iteration) -> tuple[AutoState, Array]:
     )
     doubt = noise.unshared + now.reading.rounding
     new = old.corrected(state.width, sweep, doubt, noise.is_seen)
-    calibration, width = select(is_complete, new, (old, state.width))
+    calibration, width = optax.tree.where(is_complete, new, (old, state.width))
     state = state.replace(sweep=sweep, calibration=calibration, width=width)
     is_done = is_complete & calibration.is_done
     state = lax.cond(is_done, lambda: _begun(state, now), lambda: state)

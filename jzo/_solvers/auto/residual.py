@@ -1,10 +1,11 @@
 """The estimate of the gradient at the answer, which `tol` tests."""
 
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jzo._core.linalg import faded_rms, ratio, safe_norm
-from jzo._core.pytree import Node, select
+from jzo._core.pytree import Node
 
 
 class Residual(Node):
@@ -29,12 +30,12 @@ class Residual(Node):
         weight = 1 / jnp.maximum(mass, 2)
         deviation = faded_rms(self.deviation, safe_norm(surprise), weight)
         new = Residual(self.gradient + surprise / mass, deviation, mass)
-        return select(jnp.isfinite(deviation), new, self.outdated())
+        return optax.tree.where(jnp.isfinite(deviation), new, self.outdated())
 
     def exactly(self, gradient: Array) -> "Residual":
         zero = jnp.zeros_like(self.mass)
         new = Residual(gradient, zero, zero + 1)
-        return select(jnp.isfinite(gradient).all(), new, self.outdated())
+        return optax.tree.where(jnp.isfinite(gradient).all(), new, self.outdated())
 
     def outdated(self) -> "Residual":
         return self.replace(mass=jnp.zeros_like(self.mass))

@@ -7,11 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 
 from jzo._core import checks
 from jzo._core.layout import Layout
-from jzo._core.pytree import select, static
+from jzo._core.pytree import static
 from jzo._estimator.oracle import Oracle
 from jzo._sampling.low_rank import numbers_drawn
 from jzo._sampling.sampler import Sampler, checked_sampler
@@ -52,6 +53,9 @@ class Auto(Solver):
         route = route_for(layout.size, evals, iters, self.batch_size)
         sampler = sampler.replace(batch=batch, route=route)
         return sampler, min(evals, 2 * (batch + 1) * iters)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"batch_size": self.batch_size, "chunk_size": self.sampler.chunk_size}
 
     def cost(self, state: AutoState) -> Array:
         return 2 * (state.batch_size + (state.phase != MODEL).astype(np.int32))
@@ -116,7 +120,7 @@ def _modelled(
     incumbent = first_incumbent(point, value)
     descent = first_descent(space, new).replace(incumbent=incumbent, **shared)
     is_due = state.num_evals + 2 * old.batch >= model_evals(state.layout.size)
-    return select(is_due, descent, new), info
+    return optax.tree.where(is_due, descent, new), info
 
 
 def _suits_low_rank(space: ScaledSpace, layout: Layout) -> bool:

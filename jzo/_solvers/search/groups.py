@@ -5,11 +5,12 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
 from jzo._core.layout import Layout
 from jzo._core.linalg import ratio
-from jzo._core.pytree import Node, select
+from jzo._core.pytree import Node
 from jzo._solvers.search import tuning
 from jzo._solvers.search.ranking import median
 
@@ -75,4 +76,4 @@ def grouped(layout: Layout, iterations: Array, batch: int) -> Groups:
     if (is_matrix & (sizes > tuning.SMALL_MATRIX)).any():
         return by_leaf
     each = singly(n, dtype, rounds(n))
-    return select(each.rounds > 0, each, by_leaf)
+    return optax.tree.where(each.rounds > 0, each, by_leaf)

@@ -1,10 +1,11 @@
 """The best point so far, which gives way only to one that is clearly better."""
 
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jzo._core.linalg import faded_rms
-from jzo._core.pytree import Node, select
+from jzo._core.pytree import Node
 from jzo._solvers.search import tuning
 
 
@@ -46,7 +47,7 @@ class Incumbent(Node):
         lead = self.lead + weight * surprise
         spread = faded_rms(self.spread, surprise * jnp.sqrt(1 - weight), weight)
         new = self.replace(value=ours, count=count, lead=lead, spread=spread)
-        new = select(is_known & jnp.isfinite(lead + spread), new, self)
+        new = optax.tree.where(is_known & jnp.isfinite(lead + spread), new, self)
         new = new.replace(streak=jnp.where(theirs > ours, self.streak + 1, 0))
         doubt = tuning.EARLY_DOUBT / jnp.maximum(new.count - 1, 1) ** 2
         quantile = tuning.CONFIDENCE + doubt
@@ -59,7 +60,7 @@ class Incumbent(Node):
         leads = jnp.isfinite(theirs) & new.is_ancestor & (new.lead <= allowed)
         winner = new.afresh().replace(point=challenger, value=theirs)
         winner = winner.replace(credit=new.credit - jnp.minimum(new.lead, 0))
-        return select(wins, winner, new), wins | leads
+        return optax.tree.where(wins, winner, new), wins | leads
 
     def afresh(self) -> "Incumbent":
         """With no record, for a challenger that starts from it."""
@@ -69,7 +70,9 @@ class Incumbent(Node):
         """Without noise, one value decides."""
         value = jnp.where(jnp.isfinite(ours), ours, self.value)
         kept = self.replace(value=value)
-        return select(theirs < value, first_incumbent(candidate, theirs), kept)
+        return optax.tree.where(
+            theirs < value, first_incumbent(candidate, theirs), kept
+        )
 
 
 def first_incumbent(point: Array, value: Array) -> Incumbent:

@@ -13,10 +13,8 @@ from jzo._solvers.surrogate.model import Model
 def newton_steps(gradient: Array, hessian: Array, step: Array) -> Array:
     """Damped Newton steps of several lengths. `step` is each variable's usual one."""
     curvatures, axes = jnp.linalg.eigh(hessian)
-    slopes, shares = dot(gradient, axes), tuning.NEWTON_LENGTHS
-    shares = jnp.asarray(
-        np.geomspace(*shares, tuning.NEWTON_STEPS)[:, None], step.dtype
-    )
+    slopes, ends = dot(gradient, axes), tuning.NEWTON_LENGTHS
+    shares = jnp.asarray(np.geomspace(*ends, tuning.NEWTON_STEPS)[:, None], step.dtype)
     lengths = shares * step * len(gradient) ** 0.5
     damping = (
         jnp.maximum(-curvatures.min(), 0) + tuning.DAMPING * norm(slopes) / lengths

@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
-from jzo._core.pytree import Node, select
+from jzo._core.pytree import Node
 from jzo._solvers.search.calibration import Calibration, odd_and_even
 from jzo._solvers.search.sweep import Sweep
 from jzo._solvers.surrogate import tuning
@@ -43,7 +44,7 @@ class Design(Node):
         table = self.values.at[:, self._slots(batch)].set(values, mode="drop")
         new = self.replace(values=table, cursor=self.cursor + batch)
         new = new.replace(is_done=self.calibration.is_done)
-        return select((new.cursor > n) & ~new.is_done, new._corrected(), new)
+        return optax.tree.where((new.cursor > n) & ~new.is_done, new._corrected(), new)
 
     def _corrected(self) -> "Design":
         (middle, twin), old, dtype = (

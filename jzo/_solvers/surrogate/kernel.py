@@ -10,10 +10,11 @@ Between (z, ξ) and (z′, ξ′) it is 1 plus a weighted sum of five parts:
 import math
 
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jzo._core.linalg import dot, inner
-from jzo._core.pytree import Node, select
+from jzo._core.pytree import Node
 from jzo._solvers.surrogate import tuning
 
 MATERN, QUADRATIC, SHARED_LEVEL, SHARED_SHAPE, NOISE = range(5)
@@ -81,7 +82,7 @@ class Kernel(Node):
         rows = (jnp.diagonal(precision) > 0).sum(dtype=w.dtype)
         new = Kernel(variances, self._stretched(gradient, rows))
         is_sound = jnp.isfinite(new.variances.sum() + new.log_stretch.sum())
-        return select(is_sound, new, first_kernel(len(gradient)))
+        return optax.tree.where(is_sound, new, first_kernel(len(gradient)))
 
     def _stretched(self, gradient: Array, rows: Array) -> Array:
         """A step of Fisher scoring, with normal priors on the length and the shape."""

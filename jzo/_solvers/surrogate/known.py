@@ -9,8 +9,8 @@ from jax import Array
 
 from jzo._core.layout import Layout
 from jzo._core.pytree import (
+    AnyArray,
     Node,
-    Numeric,
     PyTree,
     array_module,
     is_array,
@@ -31,7 +31,10 @@ class Known(Node):
     """`points` has the structure of x0, with a leading axis. A failure's value is ∞."""
 
     points: PyTree
-    values: Numeric
+    values: AnyArray
+
+    def __repr__(self) -> str:
+        return f"<{len(self.values)} evaluations>"
 
     def rows(self, layout: Layout) -> Array:
         """The points as flat vectors."""

@@ -1,10 +1,11 @@
 """A Gaussian process fitted to the window, in the terms that the search asks in."""
 
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jzo._core.linalg import dot, inner, norm, ratio, safe_norm
-from jzo._core.pytree import Node, select
+from jzo._core.pytree import Node
 from jzo._solvers.search.ranking import ranks
 from jzo._solvers.surrogate import tuning
 from jzo._solvers.surrogate.archive import Archive
@@ -89,7 +90,7 @@ def model_of(
     def revised(fit: Array) -> Array:
         return jnp.where(is_noisy, warp.unbiased(targets, fit), targets)
 
-    kernel = select(is_noisy, kernel.under_noise(), kernel)
+    kernel = optax.tree.where(is_noisy, kernel.under_noise(), kernel)
     process, kernel = fitted(kernel, z, targets, is_usable, shares, revised)
     return Model(
         region, radius, window, window.is_filled & ~is_tame, warp, process

@@ -2,10 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jzo._core.linalg import dot
-from jzo._core.pytree import Node, select
+from jzo._core.pytree import Node
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.search.coordinates import Coordinates, coordinates_of
 from jzo._solvers.surrogate import tuning
@@ -48,7 +49,7 @@ class Region(Node):
         steps = dot(dot(axes * roots, axes.T), self.steps)
         whitening = dot(self.whitening, dot(axes / roots, axes.T))
         is_sound = jnp.isfinite(centre.sum() + steps.sum() + whitening.sum())
-        return select(is_sound, Region(centre, steps, whitening), self)
+        return optax.tree.where(is_sound, Region(centre, steps, whitening), self)
 
 
 def round_region(centre: Array, width: Array) -> Region:

@@ -3,9 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
-from jzo._core.pytree import Node, select
+from jzo._core.pytree import Node
 from jzo._sampling import counter
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.search.calibration import Calibration, single_calibration
@@ -133,4 +134,4 @@ def _with_known(
     values = jnp.where(is_inside, values, jnp.inf)
     best = first_incumbent(inside[jnp.argmin(values)], values.min())
     count = jnp.isfinite(values).sum()
-    return archive, select(count > 0, best, start), count
+    return archive, optax.tree.where(count > 0, best, start), count

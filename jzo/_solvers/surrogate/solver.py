@@ -67,6 +67,10 @@ class Surrogate(Solver):
     def has_seen_noise(self, state: SurrogateState) -> Array:
         return state.search.is_noisy
 
+    def arguments(self) -> dict[str, Any]:
+        batch_size = None if self.batch_size == 1 else self.batch_size
+        return {"batch_size": batch_size, "known": self.known}
+
     def identity(self) -> str:
         return f"surrogate(batch_size={self.batch_size})"
 

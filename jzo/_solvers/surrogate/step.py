@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 
 from jzo._core.linalg import dot, ratio, safe_norm
-from jzo._core.pytree import select
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.state import Info, State
 from jzo._solvers.surrogate import acquisition, tuning
@@ -29,8 +29,8 @@ def advanced(
     # What a search made of noise before it was seen is not to be trusted.
     is_misled = new.is_noisy & ~old.is_noisy & (old.age > 1)
     fresh = _restarted(chart, new, jnp.where(is_misled, 0, draws[-1]))
-    new = select(is_misled | _is_over(new), fresh, new)
-    new = select(new.design.is_done, new, new.designed(chart, draws))
+    new = optax.tree.where(is_misled | _is_over(new), fresh, new)
+    new = optax.tree.where(new.design.is_done, new, new.designed(chart, draws))
     is_finite = jnp.isfinite(new.pairs).all(-1, keepdims=True)
     pairs = jnp.where(is_finite, new.pairs, new.incumbent.point[None, None])
     return new.replace(pairs=pairs), _info(old, new, values)
@@ -45,7 +45,7 @@ def _including(chart: Chart, old: Search, values: Array) -> Search:
     rounding = tuning.ROUNDING * float(jnp.finfo(points.dtype).eps) * abs(holder.value)
     unknown = jnp.full_like(holder.value, jnp.inf)
     incumbent = holder.improved(points[jnp.argmin(flat)], flat.min(), unknown)
-    design = select(design.is_done, design, design.including(values))
+    design = optax.tree.where(design.is_done, design, design.including(values))
     best = Answer(
         incumbent.point, incumbent.value, old.answer.residual, old.answer.error
     )
@@ -55,7 +55,7 @@ def _including(chart: Chart, old: Search, values: Array) -> Search:
         is_noisy=old.is_noisy | (is_repeat & (change > rounding)).any(),
         archive=old.archive.including(*rows, region),
         design=design,
-        region=select(
+        region=optax.tree.where(
             old.design.is_done, region, round_region(region.centre, design.width)
         ),
     )
@@ -98,7 +98,7 @@ def _modelled(chart: Chart, old: Search, values: Array, draws: Array) -> Search:
 
     new = _with_answer(chart, old, model, lowest)
     new = new.replace(answer=_with_residual(chart, new, model, here, gradient, doubt))
-    new = select(process.is_usable.any(), new.replace(region=region), old)
+    new = optax.tree.where(process.is_usable.any(), new.replace(region=region), old)
     new = new.replace(
         scatter=jnp.where(old.is_noisy, model.scatter(), 0),
         kernel=kernel,
@@ -118,8 +118,8 @@ def _with_answer(chart: Chart, old: Search, model: Model, lowest: Array) -> Sear
     answer = old.answer.replace(point=chart.point(average.point), value=value)
     is_sound = jnp.isfinite(answer.point).all() & jnp.isfinite(value)
     return old.replace(
-        average=select(is_sound, average, old.average),
-        answer=select(is_sound & old.is_noisy, answer, old.answer),
+        average=optax.tree.where(is_sound, average, old.average),
+        answer=optax.tree.where(is_sound & old.is_noisy, answer, old.answer),
     )
 
 

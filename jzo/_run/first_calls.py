@@ -36,7 +36,7 @@ def _points_to_try(engine: HostEngine, run: Run) -> Iterator[np.ndarray]:
         yield np.asarray(projections(space, point[None].astype(start.dtype)))[0]
 
 
-class HostSurvey:
+class FirstCaller:
     """Calls a black box at the start, on samples that no iteration draws afresh."""
 
     def __init__(self, engine: HostEngine, run: Run, max_time: float | None) -> None:
@@ -95,7 +95,7 @@ class HostSurvey:
             ) from self.evaluator.failure
 
 
-def surveyed(
+def made(
     engine: HostEngine,
     run: Run,
     known: Findings | None,
@@ -103,17 +103,17 @@ def surveyed(
     max_time: float | None,
 ) -> Findings:
     """What is `known` of a black box, and what it takes calls to add."""
-    survey, evaluator = HostSurvey(engine, run, max_time), engine.evaluator
+    caller, evaluator = FirstCaller(engine, run, max_time), engine.evaluator
     found = known or Findings()
     if evaluator.has_aux:
         evaluator.outputs = found.outputs
     if is_timed:
-        seconds = survey.pace()
-        found = Findings(found.num_evals + survey.num_evals, seconds)
+        seconds = caller.pace()
+        found = Findings(found.num_evals + caller.num_evals, seconds)
     if evaluator.has_aux and evaluator.outputs is None:
-        survey.find_outputs()
+        caller.find_outputs()
         # A call that resuming repeats is not counted again, like any that a crash lost.
-        found = found._replace(num_evals=max(found.num_evals, survey.num_evals))
+        found = found._replace(num_evals=max(found.num_evals, caller.num_evals))
     return found._replace(outputs=evaluator.outputs)
 
 
