@@ -15,6 +15,10 @@ def instant(x, seed):
     return x[0] * x[0]
 
 
+def noisy(x, seed):
+    return abs(x).sum() + seed % 100 / 100
+
+
 def solve(fun, evals, solver=SOLVER):
     return lambda: jzo.minimize(fun, np.ones(10), key=0, solver=solver, max_evals=evals)
 
@@ -43,6 +47,10 @@ def main():
         f"µs added to a call, {name}": 1e6 * (times[name] - times["bare"]) / evals
         for name in ("vrg_zo", "auto")
     }
+    for count in 300, 3000:
+        run = solve(jzo.blackbox(noisy), count, jzo.surrogate())
+        seconds = timing.interleaved({"": run}, 1)[""]
+        figures[f"ms added to a call, surrogate, of {count:,}"] = 1e3 * seconds / count
     solve(jzo.blackbox(instant), 1000)()  # compiles; starting the workers is timed
     for name, fun in [("", busy), (" and a 40 MB global", busy_with_table)]:
         one, two = (

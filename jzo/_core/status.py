@@ -48,7 +48,8 @@ MESSAGES = {
         "another folder if it has a checkpoint."
     ),
     Status.NOT_FINITE: (
-        "fun is not finite: it returned only NaN or infinity around the iterate. x is "
+        "fun is not finite: it only failed or gave NaN or infinity near the iterate. "
+        "x is "
         "the last point near which it was finite, or else the start. Check fun there, "
         "or keep it inside its domain with constraint= and keep_feasible=True."
     ),

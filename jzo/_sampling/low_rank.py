@@ -16,8 +16,9 @@ from jzo._core.pytree import Numeric, PyTree, static
 from jzo._sampling.directions import Directions, Flips, Span
 
 Shape = tuple[int, ...]
-# With this few rows or columns, factors save no time and make the probes too alike.
-_THIN = 3
+_THIN = 3  # with this few rows or columns, factors save no time
+# At rank 1 a network's few outputs all move alike, and it learns clearly worse.
+_NARROW, _NARROW_RANK = 16, 4
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -42,7 +43,8 @@ def low_rank(rank: int = 1) -> LowRank:
     the sphere, so the paper's theorems do not cover it.
 
     Args:
-        rank: r. `directions="low_rank"` is short for `low_rank(1)`.
+        rank: r. `directions="low_rank"` is short for `low_rank(1)`. A long matrix
+            with at most 16 rows or columns, such as a last layer, gets at least 4.
 
     Examples:
         >>> import jax.numpy as jnp, jzo
@@ -56,21 +58,20 @@ def low_rank(rank: int = 1) -> LowRank:
     return LowRank(checks.count("rank", rank))
 
 
-def row_axes(shape: Shape, rank: int) -> int:
-    """How many leading axes count as rows, or 0 if factors would save nothing.
+def _factor_shapes(shape: Shape, rank: int) -> list[Shape]:
+    """Those of the two factors, or the shape itself if they would save nothing.
 
     The most even split suits stacked layers, attention heads and convolutions alike.
     """
 
-    def numbers(axes: int) -> int:
-        rows, columns = math.prod(shape[:axes]), math.prod(shape[axes:])
-        return rank * (rows + columns) if min(rows, columns) > _THIN else rows * columns
+    def sides(axes: int) -> list[int]:
+        return sorted([math.prod(shape[:axes]), math.prod(shape[axes:])])
 
-    return min([0, *range(len(shape) - 1, 0, -1)], key=numbers)
-
-
-def _factor_shapes(shape: Shape, rank: int) -> list[Shape]:
-    if not (axes := row_axes(shape, rank)):
+    axes = min(range(len(shape), -1, -1), key=lambda axes: sum(sides(axes)))
+    short, long = sides(axes)
+    if short <= _NARROW < long / _NARROW_RANK:
+        rank = max(rank, _NARROW_RANK)
+    if short <= _THIN or rank * (short + long) >= short * long:
         return [shape]
     ones = (1,) * len(shape)
     return [(rank, *shape[:axes], *ones[axes:]), (rank, *ones[:axes], *shape[axes:])]
@@ -173,6 +174,6 @@ def factors(span: Span, shapes: tuple[Shape, ...], rank: int) -> Factors:
         if len(parts) == 1:
             leaves.append(entry * parts[0])
         else:
-            gain = jnp.full(span.count, entry * rank**-0.5, np.float32)
+            gain = jnp.full(span.count, entry * parts[0].shape[1] ** -0.5, np.float32)
             leaves.append(Outer(parts[0], parts[1], gain))
     return Factors(leaves, shapes)

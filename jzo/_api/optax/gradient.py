@@ -126,8 +126,9 @@ def zo_gradient(
 
     Args:
         smoothing, batch_size, directions, share_sample, chunk_size: as in `vrg_zo`.
-            For a network, use `directions="low_rank"`. Each leaf of the estimate is
-            sharded as its parameter is.
+            A probe moves each of n weights by about smoothing/√n, so a large model
+            needs a large smoothing. For a network, use `directions="low_rank"`. Each
+            leaf of the estimate is sharded as its parameter is.
         key, sample, frozen: as in `as_optax`.
 
     Examples:

@@ -45,11 +45,12 @@ class Kernel(Node):
     variances: Array
     log_stretch: Array
 
-    def stretch(self) -> Array:
+    def bounded(self) -> tuple["Kernel", Array]:
+        """The kernel with no length too short, and its expm(`log_stretch`)."""
         values, axes = jnp.linalg.eigh(self.log_stretch)
-        return dot(
-            axes * jnp.minimum(jnp.exp(values), 1 / tuning.LEAST_LENGTH)[None], axes.T
-        )
+        values = jnp.minimum(values, -math.log(tuning.LEAST_LENGTH))[None]
+        kernel = self.replace(log_stretch=dot(axes * values, axes.T))
+        return kernel, dot(axes * jnp.exp(values), axes.T)
 
     def under_noise(self) -> "Kernel":
         """Steps and kinks that move with ξ would otherwise be fitted as features."""

@@ -52,13 +52,20 @@ class Model(Node):
         return noise / jnp.maximum(1 - variances[SHARED_LEVEL], noise)
 
     def scatter(self) -> Array:
-        """How far F is from the fit where that is low, as a root mean square."""
-        fit, is_usable = self.process.mean(self.process.z), self.process.is_usable
-        is_low = is_usable & (fit <= quantile(fit, is_usable, 0.5))
-        errors = jnp.where(is_low, self.window.values - self.warp.value(fit), 0)
-        return jnp.nan_to_num(
-            safe_norm(errors) / jnp.sqrt(is_low.sum(dtype=fit.dtype)), posinf=0
+        """How far whole samples lie above the fit where it is low: a root mean square.
+
+        Each row takes the least excess of its sample, so that a cliff does not count.
+        """
+        process, window = self.process, self.window
+        fit, is_usable = process.mean(process.z), process.is_usable
+        excess = window.values - jnp.maximum(self.warp.value(fit), self.warp.least)
+        shares = (window.samples[:, None] == window.samples[None, :]) & is_usable[None]
+        excess = jnp.where(shares, excess[None], jnp.inf).min(1)
+        is_low = (
+            is_usable & (fit <= quantile(fit, is_usable, 0.5)) & (shares.sum(1) > 1)
         )
+        excess = jnp.where(is_low, jnp.maximum(excess, 0), 0)
+        return ratio(safe_norm(excess), jnp.sqrt(is_low.sum(dtype=fit.dtype)))
 
     def elite(self) -> tuple[Array, Array]:
         """The best row, and the covariance of the next best around it, in steps."""

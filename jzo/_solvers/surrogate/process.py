@@ -101,7 +101,7 @@ def fitted(
 
     `revised` gives the final targets, from a first fit at the rows.
     """
-    stretch, identity = kernel.stretch(), jnp.eye(len(z), dtype=z.dtype)
+    (kernel, stretch), identity = kernel.bounded(), jnp.eye(len(z), dtype=z.dtype)
     w, shared = dot(z, stretch), shares.astype(z.dtype)
     s = jnp.where(identity > 0, 0, scaled_distances(w, w))
     smooth = matern(s)

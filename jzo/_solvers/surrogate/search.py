@@ -6,6 +6,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jzo._core.linalg import safe_norm
 from jzo._core.pytree import Node
 from jzo._sampling import counter
 from jzo._sets.scaled_space import ScaledSpace
@@ -61,6 +62,11 @@ class Search(Node):
     def batch(self) -> int:
         return len(self.samples)
 
+    @property
+    def reach(self) -> Array:
+        """The length of a step of the region, in widths."""
+        return safe_norm((self.region.steps / self.design.width[None]).ravel())
+
     def scale(self, chart: Chart) -> Array:
         """Each variable's width in the user's units."""
         return self.design.width * chart.coordinates.derivative(self.answer.point)
@@ -79,7 +85,7 @@ class Search(Node):
     def designed(self, chart: Chart, draws: Array) -> "Search":
         """With the design's next pairs."""
         pairs = self.design.pairs(self.region.centre, draws[: self.batch])
-        return self.replace(pairs=chart.point(pairs), samples=0 * self.samples)
+        return self.replace(pairs=chart.point(pairs))
 
 
 def normal_draws(state: State, iteration: Array, count: int) -> Array:

@@ -14,6 +14,8 @@ from jzo._solvers.surrogate.region import Chart, chart_of, round_region
 from jzo._solvers.surrogate.search import Answer, Search, normal_draws
 from jzo._solvers.surrogate.warp import quantile
 
+_RESTART_SAMPLES = 2**29  # are numbered from here
+
 
 def advanced(
     space: ScaledSpace, state: State, old: Search, sides: tuple[Array, Array]
@@ -23,13 +25,23 @@ def advanced(
     values = jnp.where(jnp.isfinite(values), values, jnp.inf)
     draws = normal_draws(state, state.num_iters + 1, max(tuning.DRAWS, 4 * old.batch))
     new = _including(chart, old, values)
+    # A design around a failure measures nothing. It moves to the first finite point.
+    has_point = jnp.isfinite(new.incumbent.value)
+    is_stranded = ~old.design.is_done & jnp.isinf(new.design.values[:, 0]).all()
+    is_stranded &= has_point | (new.design.calibration.round > 0)
     new = lax.cond(
-        new.design.is_done, lambda: _modelled(chart, new, values, draws), lambda: new
+        new.design.is_done & ~is_stranded,
+        lambda: _modelled(chart, new, values, draws),
+        lambda: new,
     )
     # What a search made of noise before it was seen is not to be trusted.
     is_misled = new.is_noisy & ~old.is_noisy & (old.age > 1)
-    fresh = _restarted(chart, new, jnp.where(is_misled, 0, draws[-1]))
-    new = optax.tree.where(is_misled | _is_over(new), fresh, new)
+    stays = is_misled | (is_stranded & has_point)
+    fresh = _restarted(chart, new, jnp.where(stays, 0, draws[-1]), state.num_iters)
+    fresh = fresh.replace(
+        archive=optax.tree.where(is_stranded, new.archive, fresh.archive)
+    )
+    new = optax.tree.where(is_misled | is_stranded | _is_over(new), fresh, new)
     new = optax.tree.where(new.design.is_done, new, new.designed(chart, draws))
     is_finite = jnp.isfinite(new.pairs).all(-1, keepdims=True)
     pairs = jnp.where(is_finite, new.pairs, new.incumbent.point[None, None])
@@ -87,7 +99,9 @@ def _modelled(chart: Chart, old: Search, values: Array, draws: Array) -> Search:
     centre = jnp.where(old.is_noisy, centre, model.window.points[row])
     # Probes that are too close show only noise.
     excess = jnp.maximum(model.noise_share - tuning.NOISE_SHARE, 0)
-    spread *= 1 + jnp.where(old.is_noisy, tuning.WIDENING * excess, 0)
+    spread *= 1 + jnp.where(
+        old.is_noisy & (old.reach < tuning.WIDEST), tuning.WIDENING * excess, 0
+    )
     rate = _by_noise(old, tuning.DRIFT) * 2 * old.batch / n
     region = old.region.moved(centre, spread, jnp.minimum(rate, tuning.FASTEST_DRIFT))
 
@@ -173,19 +187,19 @@ def _is_over(search: Search) -> Array:
     return ~search.is_noisy & (search.idle > max(patience, tuning.ROUNDS))
 
 
-def _restarted(chart: Chart, old: Search, draw: Array) -> Search:
-    """About one width from the incumbent in each variable."""
+def _restarted(chart: Chart, old: Search, draw: Array, iteration: Array) -> Search:
+    """`draw` widths from the incumbent, under a sample that nothing else has."""
     x, coordinates = old.incumbent.point, chart.coordinates
     calibration = old.design.calibration.again(x, coordinates)
     centre = chart.inside(coordinates.encode(x) + calibration.guess * draw)
-    return old.restarted(centre, calibration)
+    samples = jnp.full_like(old.samples, _RESTART_SAMPLES) + iteration
+    return old.restarted(centre, calibration).replace(samples=samples)
 
 
 def _info(old: Search, new: Search, values: Array) -> Info:
     answer, dtype = new.answer, new.pairs.dtype
     seen = jnp.append(values, old.incumbent.value)
     highest = jnp.where(jnp.isfinite(seen), seen, -jnp.inf).max()
-    length = safe_norm((old.region.steps / old.design.width[None]).ravel())
     return Info(
         value=jnp.where(jnp.isfinite(values).any(), answer.value, jnp.nan).astype(
             dtype
@@ -193,7 +207,7 @@ def _info(old: Search, new: Search, values: Array) -> Info:
         residual=answer.residual,
         error=answer.error,
         learning_rate=jnp.zeros((), dtype),
-        smoothing=jnp.maximum(length, jnp.finfo(dtype).tiny),
+        smoothing=jnp.maximum(old.reach, jnp.finfo(dtype).tiny),
         batch_size=jnp.int32(old.batch),
         is_flat=highest == seen.min(),
     )

@@ -34,7 +34,7 @@ KNEE = 4.0, 2.0  # in median gaps, without noise and with it
 RARE_KNEE = 4.0  # and at least this times the noise where F is low
 TYPICAL = 0.2  # the quantile of the gaps beside which
 WILD = 1e8  # one that is this many times larger counts as a failure
-LARGEST_RESIDUAL = 3.0  # of a logarithm, that counts in full towards a mean
+LARGEST_LOG = 3.0  # under noise, of a logarithm and of its correction
 FARTHEST = 30.0  # in radii of the window, beyond which a row is left out
 
 # The kernel. Lengths are in radii of the window, and variances in that of the targets
@@ -70,7 +70,8 @@ FASTEST_DRIFT = 0.5
 LEAST_SPREAD = 0.05  # in any direction, as a share of the mean
 LARGEST_SPREAD = 10.0
 NOISE_SHARE = 0.3  # of the variance, above which the spread is raised
-WIDENING = 3.5  # by this times the excess
+WIDENING = 3.5  # by this times the excess,
+WIDEST = 4.0  # while a step is shorter than this many widths
 
 # The answer under noise, and restarts without it
 

@@ -36,7 +36,7 @@ class Warp(Node):
         A fit to logarithms would find a geometric mean. A fit to these finds the mean.
         """
         residuals = self.deviation * (targets - fitted)
-        linear = jnp.expm1(jnp.minimum(residuals, tuning.LARGEST_RESIDUAL))
+        linear = jnp.minimum(jnp.expm1(residuals), tuning.LARGEST_LOG)
         return fitted + ratio(linear, self.deviation)
 
 
@@ -53,6 +53,8 @@ def warped(
     knee *= jnp.where(is_noisy, tuning.KNEE[1], tuning.KNEE[0]).astype(knee.dtype)
     knee = jnp.maximum(knee, tuning.RARE_KNEE * scatter)  # for rare samples
     logs = jnp.where(is_usable, jnp.log1p(ratio(gaps, knee)), 0)
+    # Under noise a cliff would otherwise take up all the variance.
+    logs = jnp.where(is_noisy, jnp.minimum(logs, tuning.LARGEST_LOG), logs)
     count = is_usable.sum(dtype=logs.dtype)
     mean = ratio(logs.sum(), count)
     logs = jnp.where(is_usable, logs - mean, 0)

@@ -68,6 +68,26 @@ def test_it_keeps_out_of_a_region_where_fun_fails(bad):
     assert bowl(result.x) < 1e-5
 
 
+def test_it_leaves_a_start_that_fails():
+    def fun(x):
+        return np.nan if x[0] > 4 else bowl(x)
+
+    for start in 5.0, 9.0:
+        result = solve(fun, [start, 3.0], 120)
+        assert bowl(result.x) < 1e-5
+        assert result.num_dropped < 30
+
+
+def test_it_gets_past_a_first_sample_on_which_fun_always_fails():
+    seeds = []
+
+    def fun(x, seed):
+        seeds.append(seed)
+        return np.nan if seed == seeds[0] else bowl(x)
+
+    assert bowl(solve(fun).x) < 1e-5
+
+
 def test_failures_at_random_do_no_harm():
     rng = np.random.default_rng(0)
     assert bowl(solve(lambda x: np.nan if rng.random() < 0.2 else bowl(x)).x) < 1e-4
