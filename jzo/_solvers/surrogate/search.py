@@ -17,6 +17,7 @@ from jzo._solvers.surrogate import tuning
 from jzo._solvers.surrogate.archive import Archive, empty_archive
 from jzo._solvers.surrogate.average import Average
 from jzo._solvers.surrogate.design import Design, first_design
+from jzo._solvers.surrogate.duels import Duels
 from jzo._solvers.surrogate.kernel import Kernel, first_kernel
 from jzo._solvers.surrogate.known import Known
 from jzo._solvers.surrogate.region import Chart, Region, chart_of, round_region
@@ -32,7 +33,7 @@ class Answer(Node):
 
 
 class Search(Node):
-    """All but `pairs`, `answer` and `incumbent` is in the coordinates of the search.
+    """All but `pairs`, `answer`, `incumbent` and `duels` is in search coordinates.
 
     Attributes:
         pairs, samples: both sides of the next pairs, and the number of each one's ξ.
@@ -54,6 +55,7 @@ class Search(Node):
     region: Region
     kernel: Kernel
     average: Average
+    duels: Duels
     age: Array
     idle: Array
     next_check: Array
@@ -118,6 +120,7 @@ def first_search(
         region=round_region(centre, calibration.guess),
         kernel=first_kernel(n),
         average=Average(centre, zero),
+        duels=Duels(first_incumbent(x, unknown), jnp.array(False)),
         age=jnp.int32(0),
         idle=jnp.int32(0),
         next_check=jnp.int32(0),

@@ -64,6 +64,7 @@ def _including(chart: Chart, old: Search, values: Array) -> Search:
     return old.replace(
         answer=best.replace(error=jnp.full_like(best.error, jnp.inf)),
         incumbent=incumbent,
+        duels=old.duels.including(old.pairs[0, 0], values[:, 0]),
         is_noisy=old.is_noisy | (is_repeat & (change > rounding)).any(),
         archive=old.archive.including(*rows, region),
         design=design,
@@ -123,7 +124,7 @@ def _modelled(chart: Chart, old: Search, values: Array, draws: Array) -> Search:
     usual = quantile(window.values, process.is_usable, tuning.SURPRISE)
     lows = values.min(0)
     surprises = jnp.where(jnp.isfinite(lows), lows - usual, 0)
-    return _sampled(new, pairs, old.age, surprises)
+    return _with_duel(_sampled(new, pairs, old.age, surprises))
 
 
 def _with_answer(chart: Chart, old: Search, model: Model, lowest: Array) -> Search:
@@ -170,6 +171,20 @@ def _sampled(new: Search, pairs: Array, age: Array, surprises: Array) -> Search:
         pairs=pairs.at[1, 0].set(checked),
         samples=samples.at[0].set(suspect),
         next_check=jnp.where(is_due, tuning.CHECK_SPACING * (age + 1), new.next_check),
+    )
+
+
+def _with_duel(new: Search) -> Search:
+    """Sets up a duel if one is due, and answers with the champion if that leads."""
+    period, champion = -(-tuning.DUEL_SPACING // new.batch), new.duels.champion
+    is_on = new.is_noisy & (new.age % period == 0)
+    pair = jnp.stack([new.answer.point, champion.point])
+    unsure = jnp.full_like(new.answer.error, jnp.inf)
+    kept = Answer(champion.point, champion.value, new.answer.residual, unsure)
+    return new.replace(
+        pairs=new.pairs.at[:, 0].set(jnp.where(is_on, pair, new.pairs[:, 0])),
+        duels=new.duels.replace(is_on=is_on),
+        answer=optax.tree.where(new.duels.is_lost, kept, new.answer),
     )
 
 

@@ -79,5 +79,7 @@ AVERAGED = 0.5  # the most of the search that the answer is a mean of
 LAG = 1.5  # deviations by which the mean may be behind the model's minimum,
 FAR = 2.0  # and radii of the window,
 FADING = 0.6  # beyond which its memory is multiplied by this
+DUEL_SPACING = 10  # pairs from one duel to the next
+FEWEST_DUELS = 3  # before they can overrule the model
 PATIENCE = 60, 6  # evaluations with no gain, and more for each variable
 LEAST_GAIN = 1e-7  # as a share of F

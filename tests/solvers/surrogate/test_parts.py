@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
+from jzo._solvers.search.incumbent import first_incumbent
 from jzo._solvers.surrogate import acquisition, tuning
 from jzo._solvers.surrogate.archive import empty_archive
+from jzo._solvers.surrogate.duels import Duels
 from jzo._solvers.surrogate.kernel import NOISE, SHARED_LEVEL, Kernel, first_kernel
 from jzo._solvers.surrogate.process import fitted
 from jzo._solvers.surrogate.region import round_region
@@ -125,3 +127,16 @@ def test_newton_steps_go_downhill_within_their_lengths():
         assert np.linalg.norm(steps, axis=1).max() <= 2 * 3 * 2**0.5 + 1e-9
         if min(curvatures) > 0:
             np.testing.assert_allclose(steps[-1], [-1 / 4, 2 / 50], rtol=0.03)
+
+
+def test_duels_overrule_answers_that_keep_losing_and_crown_one_that_wins():
+    def after(differences):
+        duels = Duels(first_incumbent(jnp.zeros(1), jnp.inf), True)
+        for difference in differences:
+            duels = duels.replace(is_on=True)
+            duels = duels.including(jnp.ones(1), jnp.array([5 + difference, 5.0]))
+        return bool(duels.is_lost), duels.champion.point.item()
+
+    assert after([1.0, 1.2]) == after([1.0, -1.0, 0.3, -0.5]) == (False, 0)
+    assert after([1.0, 1.2, 0.7]) == (True, 0)
+    assert after([-1.0, -1.1, -1.0]) == (False, 1)
