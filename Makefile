@@ -9,7 +9,8 @@ demo: $(VENV)/has-examples
 	$(BIN)/python examples/demo.py
 	$(BIN)/python examples/oven.py
 
-PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+# With a worker on each core, more threads for BLAS would only wait for each other.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 quick: $(VENV)/has-test
 	$(PYTEST) tests/sampling tests/estimator/test_estimator.py tests/test_public_names.py \

@@ -8,10 +8,10 @@ import jzo
 
 
 def sparse(key: Array, n: int) -> Array:
-    """Random signs in about a third of the variables, and in one at least."""
+    """Random signs in about half of the variables, and in one at least."""
     signs, choice = jax.random.split(key)
     order = jax.random.permutation(choice, n)
-    return jnp.where(order <= n // 3, jax.random.rademacher(signs, (n,)), 0)
+    return jnp.where(order <= n // 2, jax.random.rademacher(signs, (n,)), 0)
 
 
 class HeavyBallState(jzo.State):

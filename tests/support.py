@@ -22,17 +22,23 @@ SOLVERS = {
     "vrg_zo": jzo.vrg_zo(0.1, 0.01, 8),
     "vrsqn_zo": jzo.vrsqn_zo(0.3, 0.01, 8, max_step=0.5),
     "auto": jzo.auto(),
-    "own": HeavyBall(0.1),
 }
-EVERY_SOLVER = SOLVERS | {
-    "surrogate": jzo.surrogate(),
-    "from_optax": jzo.from_optax(optax.adam(0.1), 0.01, 8),
-    "gfm": jzo.baselines.gfm(0.05, 0.01, 2),
-    "gfm_plus": jzo.baselines.gfm_plus(0.05, 0.01, 4, reset_batch_size=12, period=3),
-    "kornowski_shamir": jzo.baselines.kornowski_shamir(
-        0.01, 0.01, 2, max_step=0.05, window=4
-    ),
-}
+OWN = {"own": HeavyBall(0.1)}
+EVERY_SOLVER = (
+    SOLVERS
+    | OWN
+    | {
+        "surrogate": jzo.surrogate(),
+        "from_optax": jzo.from_optax(optax.adam(0.1), 0.01, 8),
+        "gfm": jzo.baselines.gfm(0.05, 0.01, 2),
+        "gfm_plus": jzo.baselines.gfm_plus(
+            0.05, 0.01, 4, reset_batch_size=12, period=3
+        ),
+        "kornowski_shamir": jzo.baselines.kornowski_shamir(
+            0.01, 0.01, 2, max_step=0.05, window=4
+        ),
+    }
+)
 
 
 def over(name, table):

@@ -13,7 +13,7 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
 
 import jzo
-from tests.support import SOLVERS, each_solver, every_solver, noisy, q
+from tests.support import OWN, SOLVERS, every_solver, noisy, over, q
 
 X0, BOX = np.array([1.0, -1.0, 0.5], np.float32), jzo.box(-2, [2, 0.1, 2])
 
@@ -23,7 +23,7 @@ def solve(solver, key=0, **options):
     return jzo.minimize(noisy, X0, key=key, solver=solver, **options)
 
 
-@each_solver
+@over("solver", SOLVERS | OWN)
 def test_minimize_is_the_same_under_jit_and_vmap(solver):
     expected = solve(solver, 1)
     jitted = jax.jit(lambda key: solve(solver, key))(1)
@@ -40,7 +40,7 @@ class TestUpdate(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
     def test_a_python_loop_follows_minimize(self):
         problem = jzo.Problem(noisy, constraint=BOX)
-        for solver in SOLVERS.values():
+        for solver in (SOLVERS | OWN).values():
             update = self.variant(solver.update)
             state = first = solver.init(problem, X0, 0, max_iters=12)
             for _ in range(12):

@@ -30,6 +30,12 @@ def test_an_own_solver_gets_black_boxes_and_sweeps():
     assert repr(solver) == "HeavyBall(learning_rate=0.1, momentum=0.5, smoothing=0.01)"
 
 
+def test_an_own_solver_gets_a_mesh():
+    options = {"key": 0, "solver": HeavyBall(0.1), "max_iters": 10}
+    split = jzo.minimize(q, X0, mesh=jax.make_mesh((4,), ("batch",)), **options)
+    np.testing.assert_allclose(split.x, jzo.minimize(q, X0, **options).x, atol=1e-3)
+
+
 def test_own_directions_are_unbiased_and_are_read_at_every_call():
     options = {"smoothing": 0.1, "batch_size": 4096}
     found = jzo.value_and_grad(q, directions=sparse, **options)(X0, 0)[1]

@@ -17,7 +17,7 @@ from jzo._solvers.surrogate import tuning
 from jzo._solvers.surrogate.archive import Archive, empty_archive
 from jzo._solvers.surrogate.average import Average
 from jzo._solvers.surrogate.design import Design, first_design
-from jzo._solvers.surrogate.duels import Duels
+from jzo._solvers.surrogate.duels import Duels, first_duels
 from jzo._solvers.surrogate.kernel import Kernel, first_kernel
 from jzo._solvers.surrogate.known import Known
 from jzo._solvers.surrogate.region import Chart, Region, chart_of, round_region
@@ -120,7 +120,7 @@ def first_search(
         region=round_region(centre, calibration.guess),
         kernel=first_kernel(n),
         average=Average(centre, zero),
-        duels=Duels(first_incumbent(x, unknown), jnp.array(False)),
+        duels=first_duels(x),
         age=jnp.int32(0),
         idle=jnp.int32(0),
         next_check=jnp.int32(0),

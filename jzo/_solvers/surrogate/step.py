@@ -37,7 +37,9 @@ def advanced(
     # What a search made of noise before it was seen is not to be trusted.
     is_misled = new.is_noisy & ~old.is_noisy & (old.age > 1)
     stays = is_misled | (is_stranded & has_point)
-    fresh = _restarted(chart, new, jnp.where(stays, 0, draws[-1]), state.num_iters)
+    roaming = 1 + tuning.ROAMING * state.num_iters.astype(draws.dtype)
+    draw = jnp.where(stays, 0, jnp.where(has_point, 1, roaming) * draws[-1])
+    fresh = _restarted(chart, new, draw, state.num_iters)
     fresh = fresh.replace(
         archive=optax.tree.where(is_stranded, new.archive, fresh.archive)
     )
@@ -176,7 +178,9 @@ def _sampled(new: Search, pairs: Array, age: Array, surprises: Array) -> Search:
 
 def _with_duel(new: Search) -> Search:
     """Sets up a duel if one is due, and answers with the champion if that leads."""
-    period, champion = -(-tuning.DUEL_SPACING // new.batch), new.duels.champion
+    early, late = (-(-pairs // new.batch) for pairs in tuning.DUEL_SPACING)
+    period = jnp.where(new.duels.has_gained, np.int32(late), np.int32(early))
+    champion = new.duels.champion
     is_on = new.is_noisy & (new.age % period == 0)
     pair = jnp.stack([new.answer.point, champion.point])
     unsure = jnp.full_like(new.answer.error, jnp.inf)

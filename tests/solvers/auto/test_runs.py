@@ -177,7 +177,7 @@ def test_it_takes_a_batch_size(batch, chunk):
 
 
 def test_a_large_batch_has_a_sample_for_each_frame():
-    session = jzo.AskTell(np.zeros(3), key=0, solver=jzo.auto(7), max_evals=1000)
+    session = jzo.AskTell(np.zeros(3), key=0, solver=jzo.auto(7), max_evals=5000)
     counts = np.unique(session.ask().seeds, return_counts=True)[1]
     assert sorted(counts) == [2, 6, 8]  # the check pair goes with the first frame
 

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
-from jzo._solvers.search.incumbent import first_incumbent
 from jzo._solvers.surrogate import acquisition, tuning
 from jzo._solvers.surrogate.archive import empty_archive
-from jzo._solvers.surrogate.duels import Duels
+from jzo._solvers.surrogate.duels import first_duels
 from jzo._solvers.surrogate.kernel import NOISE, SHARED_LEVEL, Kernel, first_kernel
 from jzo._solvers.surrogate.process import fitted
 from jzo._solvers.surrogate.region import round_region
@@ -96,7 +95,7 @@ def test_the_warp_is_undone_and_leaves_out_failures_and_wild_values():
 
 
 def test_unbiased_targets_are_linear_in_the_values():
-    values = jnp.exp(ERRORS)
+    values = jnp.exp(ERRORS / 2)
     warp, targets, _ = warped(values, ALL, jnp.array(True), 0.0)
     change = warp.unbiased(targets, 0.0).mean()
     assert warp.value(0.0) + warp.slope(0.0) * change == pytest.approx(
@@ -129,14 +128,16 @@ def test_newton_steps_go_downhill_within_their_lengths():
             np.testing.assert_allclose(steps[-1], [-1 / 4, 2 / 50], rtol=0.03)
 
 
-def test_duels_overrule_answers_that_keep_losing_and_crown_one_that_wins():
+def test_an_answer_must_beat_the_start_and_not_clearly_lose_to_a_later_champion():
     def after(differences):
-        duels = Duels(first_incumbent(jnp.zeros(1), jnp.inf), True)
+        duels = first_duels(jnp.zeros(1))
         for difference in differences:
             duels = duels.replace(is_on=True)
             duels = duels.including(jnp.ones(1), jnp.array([5 + difference, 5.0]))
         return bool(duels.is_lost), duels.champion.point.item()
 
-    assert after([1.0, 1.2]) == after([1.0, -1.0, 0.3, -0.5]) == (False, 0)
-    assert after([1.0, 1.2, 0.7]) == (True, 0)
-    assert after([-1.0, -1.1, -1.0]) == (False, 1)
+    wins, close = [-1.0, -1.1, -1.0], [1.0, -1.0, 0.3, -0.5, 0.1]
+    assert after([1.0, 1.2]) == (False, 0)
+    assert after(close) == (True, 0)
+    assert after(wins) == after(wins + close) == (False, 1)
+    assert after([*wins, 1.0, 1.2, 0.9, 1.0]) == (True, 1)

@@ -100,7 +100,7 @@ def test_a_function_that_always_fails_is_no_success():
 def test_tol_stops_it_and_a_long_run_stays_at_the_minimum():
     result = solve(bowl, max_evals=500, tol=1e-2)
     assert (result.status, bowl(result.x) < 1e-4) == (jzo.Status.CONVERGED, True)
-    assert bowl(solve(bowl, max_evals=1200).x) < 1e-10
+    assert bowl(solve(bowl, max_evals=600).x) < 1e-10
 
 
 @pytest.mark.parametrize(
