@@ -49,7 +49,7 @@ def test_a_run_ends_in_time_and_plans_by_its_pace(now, later):
     sampler, _ = jzo.auto().plan(
         ScaledSpace(None, None), result.state.layout, 990, np.inf
     )
-    assert result.state.batch_size == sampler.batch
+    assert result.state.sampler == sampler
     np.testing.assert_allclose(result.x, 0.3, atol=0.1)
 
 
