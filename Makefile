@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo quick test lint benchmark-env
+.PHONY: demo quick test test-all lint benchmark-env
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/demo.py
@@ -14,9 +14,12 @@ PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesse
 
 quick: $(VENV)/has-test
 	$(PYTEST) tests/sampling tests/estimator/test_estimator.py tests/test_public_names.py \
-		tests/solvers/test_against_numpy.py tests/solvers/*/test_parts.py tests/api/test_ask_tell.py
+		tests/solvers/test_against_numpy.py tests/solvers/*/test_parts.py
 
 test: $(VENV)/has-test
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/has-test
 	$(PYTEST)
 
 lint: $(VENV)/has-test

@@ -32,13 +32,20 @@ def traced_run(solver, fun=noisy, x0=X0, **options):
     return jax.eval_shape(lambda: jzo.minimize(fun, x0, **options).x)
 
 
-@over("solver", EVERY_SOLVER)
+# optax's adam fails these checks by itself.
+@over("solver", EVERY_SOLVER | {"from_optax": jzo.from_optax(optax.sgd(0.1), 0.1, 8)})
 @pytest.mark.parametrize("in_x64", [False, True], ids=["x32", "x64"])
 def test_every_solver(solver, in_x64):
     # Under x64, x0 stays narrow, so that every wide default would show.
     with jax.enable_x64(in_x64):
         found = traced_run(solver, constraint=jzo.box(0, 1), scale=[1, 2, 3])
     assert found.dtype == np.float32
+
+
+@pytest.mark.parametrize("in_x64", [False, True], ids=["x32", "x64"])
+def test_auto_from_its_model_to_descent(in_x64):
+    with jax.enable_x64(in_x64):
+        assert traced_run(jzo.auto(), max_evals=600).dtype == np.float32
 
 
 schedules = jzo.schedules

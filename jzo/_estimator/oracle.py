@@ -200,7 +200,7 @@ class Oracle:
                 return sides
             rows = first + jnp.arange(chunk, dtype=np.int32)
             return tuple(
-                table.at[rows].set(side, mode="drop")
+                table.at[rows].set(side.astype(table.dtype), mode="drop")
                 for table, side in zip(total, sides, strict=True)
             )
 

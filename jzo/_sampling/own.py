@@ -32,7 +32,10 @@ class OwnDirections:
 
     def __init__(self, draw: Draw, n: int) -> None:
         key = jax.ShapeDtypeStruct((), jax.random.key_dtype(counter.KEY_KIND))
-        self._draw: Staged = stage(functools.partial(_checked_draw, draw, n), (key,))
+        with jax.enable_x64(False):  # so that a black box gets the same directions
+            self._draw: Staged = stage(
+                functools.partial(_checked_draw, draw, n), (key,)
+            )
         if is_traced(self._draw):
             raise TypeError(
                 "directions shapes the program, so it cannot close over a traced value."
