@@ -16,8 +16,8 @@ from benchmarks import timing
 from benchmarks.jobs import networks, policies
 
 PAIRS, STAGES, STEPS_A_STAGE = 16, 25, 25  # 20,000 evaluations
-SEEDS = range(10)
-KINDS = {"sign_flip": "sign_flip", "low_rank": "low_rank", "rank 4": jzo.low_rank(4)}
+SEEDS = range(3)
+KINDS = {"sign_flip": "sign_flip", "low_rank": "low_rank"}
 JOBS = {
     "Pendulum, 3-16-1": functools.partial(
         policies.policy_search, "Pendulum-v1", (3, 16, 1)
