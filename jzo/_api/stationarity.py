@@ -12,7 +12,7 @@ from jzo._api.gradient_batches import gradient_batches
 from jzo._compile.cache import compiled
 from jzo._core import checks
 from jzo._core.front_end import front_end
-from jzo._core.pytree import Numeric, PyTree
+from jzo._core.pytree import AnyArray, PyTree
 from jzo._objective.problem import Problem, space_of
 from jzo._sets.scaled_space import ScaledSpace
 
@@ -32,7 +32,7 @@ class Stationarity:
 
 
 @compiled
-def _residuals(space: ScaledSpace, x: Array, gradients: Numeric, beta: float) -> Array:
+def _residuals(space: ScaledSpace, x: Array, gradients: AnyArray, beta: float) -> Array:
     return jax.vmap(lambda gradient: space.residual(x, gradient, 1 / beta)[1])(
         gradients
     )
