@@ -17,7 +17,9 @@ from jzo._estimator.factored.interpreter import Interpreter
 from jzo._estimator.factored.matrix import Factored
 from jzo._estimator.oracle import Oracle
 from jzo._estimator.queries import Query, RandomQuery
-from jzo._objective.problem import Problem, draw_samples, evaluate, sample_size
+from jzo._objective.evaluation import evaluate
+from jzo._objective.problem import Problem
+from jzo._objective.samples import draw_samples, sample_size
 from jzo._sampling.directions import Directions
 from jzo._sampling.low_rank import Factors, Outer
 from jzo._sampling.redrawn import Redrawn

@@ -19,13 +19,7 @@ from jzo._objective import replies
 from jzo._objective.blackbox import Blackbox
 from jzo._objective.calls import Caller, Outcome, in_turn, submitted
 from jzo._objective.log import Line, Log, numbers, plain
-from jzo._objective.problem import (
-    Problem,
-    args_of,
-    has_aux,
-    is_random,
-    outputs_of,
-)
+from jzo._objective.problem import Problem, args_of, has_aux, is_random, outputs_of
 from jzo._objective.workers import Workers
 
 

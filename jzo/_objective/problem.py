@@ -1,46 +1,33 @@
 """An objective together with its source of randomness and its feasible set."""
 
 import copy
-import functools
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jzo._compile.function import UserFunction, user_function
-from jzo._core.checks import UNTRACEABLE
+from jzo._compile.function import user_function
 from jzo._core.front_end import front_end
 from jzo._core.layout import Layout
-from jzo._core.placement import whole_rows, with_auto_axes
 from jzo._core.pytree import (
     AnyArray,
     Opaque,
     PyTree,
     is_array,
-    is_key,
     is_traced,
     lists_to_arrays,
     reveal,
     shield,
 )
 from jzo._objective.blackbox import Blackbox
-from jzo._objective.replies import check_unchanged, traced_row
 from jzo._objective.signature import takes_sample, takes_seed
-from jzo._sampling import counter
-from jzo._sampling.reuse import with_fresh_keys
-from jzo._sets.base import as_set, flat_values, with_staged_projections
+from jzo._sets.base import as_set, flat_values
 from jzo._sets.scaled_space import ScaledSpace
 
 _TRACED = "_fun", "_sample", "_data", "_args", "_constraint", "_scale"
 _STATIC = "_frozen", "_keep_feasible", "_is_random", "_has_aux", "_outputs"
-_NO_INDEX = (
-    "jzo: a JAX objective gets a Series of x0 as an array. To have its index, pass "
-    "jzo.blackbox(fun), or mark the Series in frozen= if it should not move."
-)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -112,7 +99,7 @@ class Problem:
             None if constraint is None else as_set("constraint", constraint)
         )
         self._scale = shield(lists_to_arrays(scale))
-        self._frozen = None if frozen is None else _Mask(frozen)
+        self._frozen = None if frozen is None else Mask(frozen)
         self._keep_feasible = None if keep_feasible is None else bool(keep_feasible)
 
     def tree_flatten(self) -> tuple[list, tuple]:
@@ -126,7 +113,7 @@ class Problem:
         return problem
 
 
-class _Mask(Opaque):
+class Mask(Opaque):
     """`frozen`, compared by content so that an equal mask shares the program."""
 
     def __init__(self, frozen: Any) -> None:
@@ -184,38 +171,6 @@ def with_outputs(problem: Problem, outputs: Layout | None) -> Problem:
     return problem
 
 
-def traced_outputs(problem: Problem, layout: Layout, fixed: tuple) -> Layout:
-    """The layout of the outputs of a JAX objective that is not yet staged."""
-    problem = with_auto_axes(problem)
-
-    def once(point: Array, key: Array) -> Opaque:
-        xi = draw_samples(problem, key, 0, jnp.zeros(1, np.int32))
-        xi = jax.tree.map(lambda leaf: leaf[0], xi)
-        x = layout.assembled(layout.split(point), fixed, widen=True)
-        # As in a staged call, the numbers in args are traced.
-        args = reveal(jax.tree.map(jnp.asarray, problem._args))
-        reply = _reply(problem._is_random, problem._fun, x, xi, args)
-        return Opaque(traced_row(reply, has_aux=True)[1])
-
-    point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    return jax.eval_shape(once, point, jax.ShapeDtypeStruct((4,), np.uint32)).value
-
-
-def sample_source(problem: Problem) -> tuple[Problem | None, PyTree]:
-    """A problem that only draws, or None without `sample` and `data`. And the data.
-
-    With data, what it draws is the numbers of rows.
-    """
-    if problem._sample is None and problem._data is None:
-        return None, None
-    source = with_staged_sample(without_geometry(problem))
-    source._fun = source._args = None
-    if problem._data is not None:
-        size = len(jax.tree.leaves(problem._data)[0])
-        source._data = np.arange(size, dtype=np.int32)
-    return source, problem._data
-
-
 def require_traceable(fun: Any, feature: str) -> None:
     if isinstance(fun, Blackbox):
         raise TypeError(
@@ -248,154 +203,3 @@ def without_geometry(problem: Problem) -> Problem:
     problem = copy.copy(problem)
     problem._constraint = problem._scale = problem._frozen = None
     return problem
-
-
-def with_staged_sample(problem: Problem) -> Problem:
-    """The problem with its `sample` as it is now."""
-    problem = copy.copy(problem)
-    if isinstance(problem._sample, UserFunction):
-        problem._sample = problem._sample.staged(_drawn, _key_type(), is_pure=True)
-    return problem
-
-
-def staged(problem: Problem, layout: Layout, fixed: tuple) -> Problem:
-    """The problem with its functions as they are now, fit for a cached program."""
-    if not isinstance(problem._fun, UserFunction):
-        return problem
-    problem = with_staged_sample(with_auto_axes(problem))
-    fun: Any = problem._fun
-    parts = [jax.ShapeDtypeStruct(one.shape, layout.dtype) for one in layout.variables]
-    problem._fun = fun.staged(
-        _valuation(problem, layout),
-        parts,
-        tuple(map(jax.typeof, fixed)),
-        _sample_type(problem),
-        args=problem._args,
-        is_pure=True,
-    )
-    problem._args = None
-    problem._constraint = with_staged_projections(problem._constraint, layout, fixed)
-    if problem._frozen is not None:  # it may be a function too
-        problem._frozen = _Mask(layout.held)
-    return problem
-
-
-def _key_type() -> Any:
-    return jax.ShapeDtypeStruct((), jax.random.key_dtype(counter.KEY_KIND))
-
-
-def _sample_type(problem: Problem) -> PyTree:
-    if not problem._is_random:
-        return None
-    if problem._data is not None:
-        return jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype),
-            problem._data,
-        )
-    if problem._sample is None:
-        return _key_type()
-    return getattr(problem._sample.function, "result_types", None)
-
-
-def draw_samples(
-    problem: Problem, key: Array, iteration: AnyArray, samples: AnyArray
-) -> PyTree:
-    """The ξ of each of `samples`, stacked. None for a deterministic objective."""
-    if not problem._is_random:
-        return None
-    if problem._data is not None:
-        size = len(jax.tree.leaves(problem._data)[0])
-        rows = counter.row_indices(key, iteration, samples, size)
-        return jax.tree.map(lambda leaf: whole_rows(leaf, rows), problem._data)
-    keys = counter.sample_keys(key, iteration, samples)
-    if problem._sample is None:
-        return keys
-    return jax.vmap(functools.partial(_drawn, reveal(problem._sample)))(keys)
-
-
-def _drawn(sample: Callable, key: Array) -> PyTree:
-    try:
-        return sample(key)
-    except (*UNTRACEABLE, TypeError) as error:
-        if not isinstance(error, UNTRACEABLE) and not _is_about_a_seed(error):
-            raise
-        raise TypeError(
-            "sample cannot be traced by JAX. Draw with jax.random, or draw inside a "
-            "function fn(x, seed) and pass jzo.blackbox(fn) as the objective."
-        ) from error
-
-
-def _is_about_a_seed(error: Exception) -> bool:
-    """NumPy, `random` and `int` each refuse a traced key in words of their own."""
-    return any(word in str(error).lower() for word in ("key<", "seed", "prngkey"))
-
-
-def sample_size(problem: Problem) -> int:
-    """How many numbers one ξ holds."""
-    key, one = jnp.zeros(4, np.uint32), jnp.zeros(1, np.int32)
-    like = jax.eval_shape(lambda: draw_samples(problem, key, 0, one))
-    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(like))
-
-
-def evaluate(
-    problem: Problem, layout: Layout, parts: Iterable[Array], fixed: tuple, xi: PyTree
-) -> Array:
-    """F(x, ξ) as a scalar of at least float32, for x given leaf by leaf.
-
-    With `has_aux` it is the row [value, *flattened outputs].
-    """
-    if not isinstance(problem._fun, UserFunction):
-        return with_fresh_keys(problem._fun, list(parts), fixed, xi)
-    value = functools.partial(_valuation(problem, layout), problem._fun)
-    return with_fresh_keys(value, parts, fixed, xi, *reveal(problem._args))
-
-
-def _valuation(problem: Problem, layout: Layout) -> Callable[..., Array]:
-    traits = problem._is_random, problem._has_aux, problem._outputs
-    return functools.partial(_value_at_parts, layout, *traits)
-
-
-def _value_at_parts(
-    layout: Layout,
-    is_random: bool,
-    has_aux: bool,
-    outputs: Layout | None,
-    fun: Callable,
-    parts: Iterable[Array],
-    fixed: tuple,
-    xi: PyTree,
-    *args: Any,
-) -> Array:
-    x = layout.assembled(parts, fixed, widen=True)
-    try:
-        reply = _reply(is_random, fun, x, xi, args)
-    except (AttributeError, LookupError, TypeError) as error:
-        if layout.has_labels:
-            error.add_note(_NO_INDEX)
-        raise
-    row, found = traced_row(reply, has_aux)
-    if found is not None:
-        check_unchanged(found, outputs)
-    return row
-
-
-def _reply(is_random: bool, fun: Callable, x: PyTree, xi: PyTree, args: tuple) -> Any:
-    try:
-        return fun(x, xi, *args) if is_random else fun(x, *args)
-    except UNTRACEABLE as error:
-        raise TypeError(
-            "fun cannot be traced by JAX: it calls NumPy on, or branches on, x or a "
-            "value in args. Pass jzo.blackbox(fun) to minimize to run it as plain "
-            "Python, or rewrite it with jax.numpy and jnp.where. To index a NumPy "
-            "array by a random row, convert it first with jnp.asarray."
-        ) from error
-    except (TypeError, ValueError) as error:
-        if not is_random or not _is_about_a_seed(error):
-            raise
-        got = "a random key" if is_key(xi) else "a traced sample"
-        raise TypeError(
-            f"fun gets {got} as its second argument, and failed with: {error}\n"
-            f"If it seeds NumPy or another library from it, pass jzo.blackbox(fun) to "
-            f"minimize, which gives it an int. If it should get a value of yours "
-            f"there, pass that with args=(...,)."
-        ) from error

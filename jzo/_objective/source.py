@@ -5,7 +5,8 @@ import numpy as np
 
 from jzo._compile.cache import compiled
 from jzo._core.pytree import AnyArray, PyTree
-from jzo._objective.problem import Problem, draw_samples, sample_source
+from jzo._objective.problem import Problem
+from jzo._objective.samples import draw_samples, sample_source
 
 _draw_samples = compiled(draw_samples)
 

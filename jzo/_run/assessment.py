@@ -6,7 +6,8 @@ from jax import Array, lax
 
 from jzo._core.pytree import Numeric
 from jzo._estimator.traced import Objective
-from jzo._objective.problem import Problem, draw_samples
+from jzo._objective.problem import Problem
+from jzo._objective.samples import draw_samples
 from jzo._run import verdict
 from jzo._run.records import Assessment, Run, RunConfig, blank_assessment, row_shape
 

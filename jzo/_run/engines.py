@@ -14,14 +14,13 @@ from jzo._core.placement import outside_any_mesh, unplaced
 from jzo._core.pytree import PyTree, is_traced
 from jzo._core.status import Status
 from jzo._objective.blackbox import Blackbox
+from jzo._objective.evaluation import staged, traced_outputs
 from jzo._objective.evaluator import open_evaluator
 from jzo._objective.problem import (
     Problem,
     blackbox_of,
     frozen_of,
     has_aux,
-    staged,
-    traced_outputs,
     with_outputs,
     without_geometry,
 )

@@ -13,7 +13,8 @@ from jzo._compile.cache import compiled
 from jzo._core.pytree import is_traced
 from jzo._estimator.queries import LASTING
 from jzo._estimator.traced import Objective
-from jzo._objective.problem import Problem, draw_samples
+from jzo._objective.problem import Problem
+from jzo._objective.samples import draw_samples
 from jzo._run.clock import NO_CLOCK_UNDER_JIT, logged_plan
 from jzo._run.findings import Findings
 from jzo._run.host.engine import HostEngine, projections

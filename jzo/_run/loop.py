@@ -17,7 +17,8 @@ from jzo._core.flags import is_on
 from jzo._core.placement import replicated
 from jzo._core.pytree import Opaque, PyTree, is_traced
 from jzo._estimator.traced import Objective
-from jzo._objective.problem import Problem, sample_size, without_geometry
+from jzo._objective.problem import Problem, without_geometry
+from jzo._objective.samples import sample_size
 from jzo._run import history, verdict
 from jzo._run.assessment import assessed_verdict
 from jzo._run.derivative import with_checked_derivative

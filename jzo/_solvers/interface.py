@@ -15,12 +15,12 @@ from jzo._core.front_end import front_end
 from jzo._core.layout import Layout
 from jzo._core.pytree import Node, Numeric, PyTree
 from jzo._estimator.oracle import Oracle
+from jzo._objective.evaluation import staged
 from jzo._objective.problem import (
     Problem,
     blackbox_of,
     require_traceable,
     space_of,
-    staged,
     without_geometry,
 )
 from jzo._sampling.sampler import Sampler, Sampling, checked_sampler

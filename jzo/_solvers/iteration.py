@@ -8,9 +8,7 @@ from jax import Array
 from jzo._compile.cache import Options, compiled
 from jzo._estimator.oracle import Oracle
 from jzo._estimator.traced import Objective, TracedOracle
-from jzo._objective.problem import (
-    Problem,
-)
+from jzo._objective.problem import Problem
 from jzo._sampling.sampler import Sampler
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.state import Info, State

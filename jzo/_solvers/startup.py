@@ -12,11 +12,7 @@ from jzo._core.budget import Budget, make_budget
 from jzo._core.layout import Layout, read_start
 from jzo._core.pytree import Numeric, PyTree, is_traced
 from jzo._core.status import MESSAGES, Status
-from jzo._objective.problem import (
-    Problem,
-    frozen_of,
-    space_of,
-)
+from jzo._objective.problem import Problem, frozen_of, space_of
 from jzo._sampling.counter import root_key
 from jzo._sampling.sampler import Sampler
 from jzo._sets.scaled_space import ScaledSpace

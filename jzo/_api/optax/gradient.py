@@ -25,12 +25,9 @@ from jzo._core.placement import has_explicit_axes, in_own_mesh, is_sharded
 from jzo._core.pytree import AnyArray, PyTree, Scalar, lists_to_arrays
 from jzo._estimator.oracle import Estimate
 from jzo._estimator.traced import Objective, TracedOracle
-from jzo._objective.problem import (
-    Problem,
-    draw_samples,
-    evaluate,
-    require_traceable,
-)
+from jzo._objective.evaluation import evaluate
+from jzo._objective.problem import Problem, require_traceable
+from jzo._objective.samples import draw_samples
 from jzo._objective.signature import takes_sample
 from jzo._sampling.counter import root_key
 from jzo._sampling.sampler import Kind, Sampler, checked_sampler

@@ -19,7 +19,8 @@ from jzo._core.layout import Start, read_start
 from jzo._core.placement import replicated, unplaced
 from jzo._core.pytree import Opaque, PyTree, Scalar, is_traced
 from jzo._estimator.traced import Objective
-from jzo._objective.problem import Problem, frozen_of, require_traceable, staged
+from jzo._objective.evaluation import staged
+from jzo._objective.problem import Problem, frozen_of, require_traceable
 from jzo._run.driver import Driver
 from jzo._run.loop import CompiledEngine
 from jzo._run.preparation import prepare, read_budget
