@@ -83,6 +83,7 @@ class AskTell:
         keep_feasible: bool | None = None,
         scale: PyTree = None,
         frozen: Any = None,
+        integer: Any = None,
         tol: Numeric | None = None,
         checkpoint: str | os.PathLike | None = None,
     ) -> None:
@@ -93,6 +94,7 @@ class AskTell:
             keep_feasible=keep_feasible,
             scale=scale,
             frozen=frozen,
+            integer=integer,
         )
         config, run = on_host(prepare)(
             problem, solver, unplaced(x0), key, max_evals, max_iters, tol

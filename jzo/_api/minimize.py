@@ -25,7 +25,7 @@ from jzo._run.records import Run
 from jzo._run.result import Result
 from jzo._solvers.auto import solver_or_default
 from jzo._solvers.held import warn_of_held_integers
-from jzo._solvers.interface import Solver
+from jzo._solvers.interface import Solver, suited
 
 
 @front_end
@@ -39,6 +39,8 @@ def minimize(
     args: tuple = (),
     has_aux: bool = False,
     constraint: Any = None,
+    subject_to: Any = None,
+    integer: Any = None,
     solver: Solver | None = None,
     max_evals: float | None = None,
     max_iters: float | None = None,
@@ -72,6 +74,10 @@ def minimize(
         has_aux: `fun` returns `(value, outputs)`, with a pytree of numbers, bools and
             arrays, whose means are `result.aux`. A black box is called once more.
         constraint: a set such as `jzo.box(0, 1)`, or a projection `x -> x`.
+        subject_to: a set in which the mean of the outputs must lie, such as
+            `jzo.box({"service": 0.95})`. It implies `has_aux`, and needs `jzo.auto`.
+        integer: bools in the structure of x0, or a function of x0 that returns them.
+            A variable marked True reaches `fun` and the result as a whole number.
         solver: `jzo.auto()` by default.
         max_evals: a hard limit on the calls of `fun`, the final value included.
         max_iters: a hard limit on the iterations.
@@ -116,6 +122,14 @@ def minimize(
         >>> result = jzo.minimize(both, 0.0, key=0, has_aux=True, **limits)
         >>> print(result.aux["double"].round(2))
         4.0
+
+        The fewest whole units that meet the demand on 90% of days:
+
+        >>> def day(stock, key):
+        ...     return stock, {"met": jax.random.poisson(key, 4.4) <= stock}
+        >>> limits = {"subject_to": jzo.box({"met": 0.9}), "integer": True}
+        >>> print(jzo.minimize(day, 12, key=0, max_evals=5000, **limits).x)
+        7
     """
     started = time.monotonic()
     problem = Problem(
@@ -128,8 +142,10 @@ def minimize(
         scale=scale,
         frozen=frozen,
         has_aux=has_aux,
+        subject_to=subject_to,
+        integer=integer,
     )
-    solver = solver_or_default(solver)
+    solver = suited(solver_or_default(solver), problem)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, but got {callback!r}.")
     if checkpoint_every is not None:

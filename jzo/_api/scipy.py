@@ -7,16 +7,20 @@ from typing import Any
 import numpy as np
 
 from jzo._api.minimize import minimize
+from jzo._api.scipy_constraints import (
+    bound_sets,
+    linear_sets,
+    sorted_constraints,
+    with_limits,
+)
 from jzo._core.status import Status
 from jzo._objective.blackbox import Blackbox, blackbox
 from jzo._objective.signature import parameter_names
 from jzo._run.driver import Report
-from jzo._sets.box import box
 from jzo._sets.intersection import intersection
-from jzo._sets.linear import affine, halfspace
 
 _EVALS_PER_VARIABLE = 1000
-_PASSED_ON = "solver", "scale", "tol", "checkpoint", "checkpoint_every"
+_PASSED_ON = "solver", "scale", "integer", "tol", "checkpoint", "checkpoint_every"
 _STOPPED_BY_CALLBACK = 99  # SciPy's own code for it
 
 
@@ -36,12 +40,13 @@ def scipy_method(
 
     `fun(x, *args)` runs as a black box. For seeds or workers, pass a `jzo.blackbox`
     as `fun`. `bounds` and `LinearConstraint`s are honoured, and `fun` is called only
-    inside them. Other constraints are refused.
+    inside them. `NonlinearConstraint`s and dict constraints become `subject_to`: they
+    are evaluated with every call of `fun`, and hold at the answer.
 
     Args:
         options: `maxfev` (1,000n unless `maxiter` is given), `maxiter`, `disp`, and
             from `jzo.minimize`: `key` (0), `keep_feasible` (True), `solver`, `scale`,
-            `tol`, `checkpoint` and `checkpoint_every`.
+            `integer`, `tol`, `checkpoint` and `checkpoint_every`.
 
     Returns:
         An `OptimizeResult`, with `fun_stderr` and `initial_fun` too. `status` is 0 on
@@ -71,12 +76,20 @@ def scipy_method(
     max_evals, max_iters = options.get("maxfev"), options.get("maxiter")
     if max_evals is None and max_iters is None:
         max_evals = _EVALS_PER_VARIABLE * x0.size
-    sets = _linear_sets(constraints) + _bound_sets(bounds, x0.size)
+    linear, nonlinear = sorted_constraints(constraints)
+    sets = linear_sets(linear) + bound_sets(bounds, x0.size)
+    objective: Any = fun
+    if not isinstance(fun, Blackbox):
+        objective, args = blackbox(_with_arguments(fun, args)), ()
+    subject_to = None
+    if nonlinear:
+        objective, subject_to = with_limits(objective, len(args), nonlinear)
     result = minimize(
-        fun if isinstance(fun, Blackbox) else blackbox(lambda x: fun(x, *args)),
+        objective,
         x0,
         key=options.get("key", 0),
-        args=args if isinstance(fun, Blackbox) else (),
+        args=args,
+        subject_to=subject_to,
         constraint=intersection(*sets) if len(sets) > 1 else next(iter(sets), None),
         keep_feasible=options.get("keep_feasible", True),
         max_evals=max_evals,
@@ -105,6 +118,10 @@ def scipy_method(
     )
 
 
+def _with_arguments(fun: Callable, args: tuple) -> Callable:
+    return lambda x: fun(x, *args)
+
+
 def _adapted(callback: Callable) -> Callable[[Report], bool]:
     """SciPy's two forms of callback, which stop a run by raising StopIteration."""
     from scipy import optimize
@@ -123,41 +140,3 @@ def _adapted(callback: Callable) -> Callable[[Report], bool]:
         return False
 
     return call
-
-
-def _bound_sets(bounds: Any, n: int) -> list:
-    if bounds is None:
-        return []
-    if hasattr(bounds, "lb"):
-        return [box(np.asarray(bounds.lb, float), np.asarray(bounds.ub, float))]
-    if len(bounds) not in (1, n) or any(np.shape(pair) != (2,) for pair in bounds):
-        raise ValueError(
-            f"bounds must hold a pair (lower, upper) for each of the {n} variables, "
-            f"but got {bounds!r}."
-        )
-    lower = [-np.inf if low is None else low for low, _ in bounds]
-    upper = [np.inf if high is None else high for _, high in bounds]
-    return [box(np.array(lower, float), np.array(upper, float))]
-
-
-def _linear_sets(constraints: Any) -> list:
-    from scipy import optimize, sparse
-
-    if not isinstance(constraints, list | tuple):
-        constraints = [] if constraints is None else [constraints]
-    sets = []
-    for one in constraints:
-        if not isinstance(one, optimize.LinearConstraint):
-            raise ValueError(
-                f"jzo can honour only bounds and LinearConstraint, as it must project "
-                f"onto the set, but got a {type(one).__name__}. Restate it as linear, "
-                f"add it to fun as a penalty, or give jzo.minimize a projection."
-            )
-        matrix = one.A.toarray() if sparse.issparse(one.A) else np.asarray(one.A)
-        equal = one.lb == one.ub
-        if equal.any():
-            sets.append(affine(matrix[equal], one.lb[equal]))
-        for rows, limits in [(matrix, one.ub), (-matrix, -one.lb)]:
-            bounded = ~equal & (limits != np.inf)
-            sets += map(halfspace, rows[bounded], limits[bounded])
-    return sets

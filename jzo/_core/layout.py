@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jzo._core.labels import Labels, is_series, series_values
-from jzo._core.placement import beside
 from jzo._core.pytree import (
     AnyArray,
     Opaque,
@@ -21,21 +20,36 @@ from jzo._core.pytree import (
     is_array,
     is_number,
     is_traced,
-    lists_to_arrays,
 )
 
 
 class Variable(NamedTuple):
-    """A leaf that moves, and where it starts in the flat vector."""
+    """A leaf that moves, and where it starts in the flat vector.
+
+    Attributes:
+        whole: whether it takes whole numbers only, or that for each of its entries.
+        is_int: it was written as integers, and is handed back as integers.
+    """
 
     start: int
     shape: tuple[int, ...]
     dtype: np.dtype
     labels: Labels | None = None  # if it is a pandas Series
+    whole: bool | tuple[bool, ...] = False
+    is_int: bool = False
 
     @property
     def stop(self) -> int:
         return self.start + math.prod(self.shape)
+
+    def rounded(self, part: AnyArray) -> AnyArray:
+        """`part` may have leading axes."""
+        xp = np if isinstance(part, np.ndarray | np.generic) else jnp
+        if self.is_int:
+            return xp.round(part).astype(int)
+        marks = self.whole is True or np.reshape(self.whole, self.shape)
+        nearest = xp.round(part) + 0  # which turns −0 into 0
+        return xp.where(np.broadcast_to(marks, part.shape), nearest, part)[()]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +87,24 @@ class Layout:
         """The flat vector's type: float32, or float64 if any variable is."""
         wide = any(variable.dtype == np.float64 for variable in self.variables)
         return np.dtype(np.float64 if wide else np.float32)
+
+    @functools.cached_property
+    def is_whole(self) -> np.ndarray | None:
+        """Marks the whole numbers in the flat vector, if there are any."""
+        if not any(one.whole for one in self.variables):
+            return None
+        return np.concatenate(
+            [np.broadcast_to(one.whole, one.stop - one.start) for one in self.variables]
+        )
+
+    @functools.cached_property
+    def relaxed(self) -> "Layout":
+        """With every variable real."""
+        leaves = (
+            Variable(*leaf[:4]) if isinstance(leaf, Variable) else leaf
+            for leaf in self.leaves
+        )
+        return Layout(self.structure, tuple(leaves))
 
     @property
     def held(self) -> PyTree:
@@ -120,6 +152,8 @@ class Layout:
                 return next(arrays) if leaf is None else leaf.value
             dtype = np.float32 if widen and leaf.dtype.itemsize < 4 else leaf.dtype
             part = next(parts)
+            if leaf.whole:
+                return leaf.rounded(part.astype(dtype))
             is_done = part.dtype == dtype and not isinstance(part, np.ndarray)
             return part if is_done else part.astype(dtype)  # NumPy's must be a copy
 
@@ -162,7 +196,7 @@ class Layout:
             for index, leaf in enumerate(self.leaves)
             if not isinstance(leaf, Variable)
         }
-        return [self.names[i] for i, one in held.items() if _has_type(one, jnp.integer)]
+        return [self.names[i] for i, one in held.items() if has_type(one, jnp.integer)]
 
     def spread(self, name: str, tree: PyTree, default: float | None = None) -> AnyArray:
         """One number per variable from a scalar or a prefix of the start's tree.
@@ -228,7 +262,7 @@ def _unlabelled(leaf: Any) -> Any:
     return series_values(leaf) if is_series(leaf) else leaf
 
 
-def _has_type(leaf: Any, kind: Any) -> bool:
+def has_type(leaf: Any, kind: Any) -> bool:
     if is_number(leaf):
         return jnp.issubdtype(type(leaf), kind)
     leaf = _unlabelled(leaf)
@@ -252,9 +286,9 @@ def layout_of(tree: PyTree, frozen: Any = None) -> Layout:
             raise TypeError(
                 f"frozen must hold one Python bool for each leaf, but got {held!r}."
             )
-        if _has_type(value, jnp.complexfloating) or isinstance(value, complex):
+        if has_type(value, jnp.complexfloating) or isinstance(value, complex):
             raise TypeError("x0 is complex. Pass its real and imaginary parts instead.")
-        if _has_type(value, jnp.floating) and not held:
+        if has_type(value, jnp.floating) and not held:
             labels = Labels(value) if is_series(value) else None
             dtype = jnp.result_type(_unlabelled(value))
             leaves.append(Variable(size, np.shape(value), dtype, labels))
@@ -267,38 +301,3 @@ def layout_of(tree: PyTree, frozen: Any = None) -> Layout:
             "an array of floats, or a pytree that holds one."
         )
     return Layout(structure, tuple(leaves))
-
-
-class Start(NamedTuple):
-    """A start that has been read."""
-
-    layout: Layout
-    point: AnyArray
-    fixed: tuple
-
-
-def _as_float(leaf: Any) -> Any:
-    if not _has_type(leaf, jnp.integer):
-        return leaf
-    if is_series(leaf):
-        return leaf.astype(float)
-    return array_module(leaf).asarray(leaf, float)
-
-
-def read_start(x0: PyTree, frozen: Any = None) -> Start:
-    """The layout, flat vector and fixed arrays of a start as users write it."""
-    if isinstance(x0, Start):
-        return x0
-    x0 = x0 if is_array(x0) else lists_to_arrays(x0)
-    if not any(_has_type(leaf, jnp.inexact) for leaf in jax.tree.leaves(x0)):
-        x0 = jax.tree.map(_as_float, x0)
-    layout = layout_of(x0, frozen)
-    xp = array_module(x0)
-    with np.errstate(over="ignore"):
-        flat, fixed = layout.flatten(x0, xp)
-    if xp is np and not np.isfinite(flat).all():
-        raise ValueError(
-            f"x0 contains NaN, infinity or a number too large for {layout.dtype}. "
-            f"Start from a finite point."
-        )
-    return Start(layout, beside(x0, flat) if xp is np else flat, fixed)

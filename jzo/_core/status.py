@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     PRECISION_LOST = 14
     INVALID_SETTING = 15
     EMPTY_SET = 16
+    INFEASIBLE = 17
 
 
 MESSAGES = {
@@ -65,5 +66,9 @@ MESSAGES = {
     Status.EMPTY_SET: (
         "The constraint set is empty: no point was found that lies in all of its "
         "parts. Loosen or remove one of them."
+    ),
+    Status.INFEASIBLE: (
+        "x breaks a limit of subject_to. {breaches} If the limits can be met, raise "
+        "max_evals or start nearer to a point that meets them. If not, loosen them."
     ),
 }

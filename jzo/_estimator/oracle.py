@@ -5,6 +5,7 @@
 A pair with a value that is not finite is dropped, and N counts the rest.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,13 +21,17 @@ from jzo._estimator.queries import (
     GivenQuery,
     LastingQuery,
     MirroredQuery,
+    NumberedQuery,
     Query,
     RandomQuery,
 )
+from jzo._sampling import counter
 from jzo._sampling.directions import Directions
 from jzo._sampling.low_rank import Factors
 from jzo._sampling.sampler import Sampler
 from jzo._sets.scaled_space import ScaledSpace
+
+_COIN = 7  # the number of a uniform draw that no rule uses
 
 
 class Estimate(Node):
@@ -77,15 +82,12 @@ class Oracle:
         """
         raise NotImplementedError
 
-    def reduced(self, rows: Array) -> Array:
-        """The number that a rule minimises, for each evaluation of one side."""
-        return rows if rows.ndim == 1 else rows[:, 0]
-
     def _sides(
         self, query: Query, first: Numeric, drawn: Directions | None
     ) -> tuple[Array, Array]:
+        """`values`, without the outputs."""
         plus, minus = self.values(query, first, drawn)
-        return self.reduced(plus), self.reduced(minus)
+        return (plus, minus) if plus.ndim == 1 else (plus[:, 0], minus[:, 0])
 
     def _directions(self, query: RandomQuery, first: Numeric) -> Directions:
         if not self.sampler.is_single_chunk or self.sampler.is_redrawn:
@@ -117,6 +119,9 @@ class Oracle:
         dtype = jax.tree.leaves(x)[0].dtype
         size = size if sampler.varies else sampler.batch
         radius = smoothing if scale is None else smoothing * scale
+        gain = None
+        if self.space.is_whole is not None:
+            radius, gain = self._radius_with_whole_numbers(jnp.asarray(radius, dtype))
         query = RandomQuery(size, self.key, self.iteration, sampler, x, radius)
         self.announce(query)
 
@@ -143,9 +148,24 @@ class Oracle:
         square = sum(jnp.sum(part * part) for part in jax.tree.leaves(gradient))
         variance = ratio(ratio(squares, kept) - square, kept - 1, square)
         error = jnp.sqrt(jnp.maximum(variance, 0))
+        if gain is not None:
+            gradient, error = gain * gradient, gain.max() * error
         dropped = dropped.astype(np.int32)
         self._count(size, dropped)
         return Estimate(gradient, ratio(middles, kept, np.nan), error, dropped)
+
+    def _radius_with_whole_numbers(self, radius: Array) -> tuple[Array, Array]:
+        """A radius that moves those by about 1, and the factor that corrects g for it.
+
+        Such a probe would drown that of a real variable, so a coin chooses one kind.
+        """
+        is_whole = jnp.asarray(self.space.is_whole)
+        wider = jnp.where(is_whole, jnp.maximum(radius, self.sampler.n**0.5), radius)
+        is_mixed = ~is_whole.all()
+        is_heads = counter.uniform(self.key, self.iteration, _COIN) < 0.5
+        is_probed = ~is_mixed | (is_whole == is_heads)
+        gain = jnp.where(is_mixed, 2 * radius, radius) / wider
+        return jnp.where(is_probed, wider, 0), jnp.where(is_probed, gain, 0)
 
     def directions(self) -> Directions:
         """This iteration's whole batch, for a rule that reshapes it."""
@@ -170,6 +190,23 @@ class Oracle:
         header = size, key, jnp.asarray(LASTING), sampler
         return self._tabled(LastingQuery(*header, plus, minus, 1, samples), is_wanted)
 
+    def rows(self, points: Array, samples: Array, count: Array) -> Array:
+        """[value, *outputs] at the first `count` pairs, for a problem with limits.
+
+        `points` and `samples`, which numbers each ξ, have the two sides on their first
+        axis, as has the table. Its rows past `count` are NaN.
+        """
+        assert self.space.limits is not None
+        size, key, iteration, sampler = self._header(points.shape[1])
+        header = count, key, iteration, sampler.replace(varies=True)
+        query = NumberedQuery(*header, points[0], points[1], 1, samples)
+        zero = jnp.zeros((size, 1 + self.space.limits.size), float)
+        table = jnp.stack(self._filled(query, self.values, zero))
+        is_wanted = jnp.arange(size, dtype=np.int32) < count
+        has_failed = is_wanted & ~jnp.isfinite(table[..., 0]).all(0)
+        self._count(count, has_failed.sum(dtype=np.int32))
+        return jnp.where(is_wanted[None, :, None], table, jnp.nan)
+
     def mirrored(self, x: Array, offsets: Factors) -> tuple[Array, Array]:
         """F at x ± each of a batch of offsets."""
         query = MirroredQuery(*self._header(self.sampler.batch), x, offsets)
@@ -185,29 +222,32 @@ class Oracle:
         return size, self.key, self.iteration, sampler
 
     def _tabled(self, query: Query, is_wanted: Array | None) -> tuple[Array, Array]:
-        size, chunk = query.size, query.sampler.chunk
+        zero = jnp.zeros(query.size, float)
         if is_wanted is not None:
             query = query.replace(
-                size=jnp.where(is_wanted, np.int32(size), 0),
+                size=jnp.where(is_wanted, np.int32(query.size), 0),
                 sampler=query.sampler.replace(varies=True),
             )
+        plus, minus = self._filled(query, self._sides, zero)
+        kept = jnp.isfinite(plus) & jnp.isfinite(minus)
+        self._count(query.size, jnp.sum(~kept, dtype=np.int32))
+        return plus, minus
+
+    def _filled(self, query: Query, read: Callable, zero: Array) -> tuple[Array, Array]:
+        """A table like `zero` for each side, filled a chunk at a time."""
         self.announce(query)
-        zero = jnp.zeros(size, float)
 
         def placed(first: Numeric, total: tuple) -> tuple[Array, ...]:
-            sides = self._sides(query, first, None)
+            sides = read(query, first, None)
             if query.sampler.is_single_chunk:
                 return sides
-            rows = first + jnp.arange(chunk, dtype=np.int32)
+            rows = first + jnp.arange(query.sampler.chunk, dtype=np.int32)
             return tuple(
                 table.at[rows].set(side.astype(table.dtype), mode="drop")
                 for table, side in zip(total, sides, strict=True)
             )
 
-        plus, minus = self._total(query, placed, (zero, zero))
-        kept = jnp.isfinite(plus) & jnp.isfinite(minus)
-        self._count(query.size, jnp.sum(~kept, dtype=np.int32))
-        return plus, minus
+        return self._total(query, placed, (zero, zero))
 
     def _count(self, size: Numeric, dropped: Array) -> None:
         self.num_pairs += size

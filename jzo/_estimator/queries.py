@@ -37,6 +37,10 @@ class Query(Node):
     def samples(self, first: Numeric) -> Array:
         return self.sampler.samples(first)
 
+    def samples_at(self, first: Numeric, sign: Numeric) -> Array:
+        """Those of one side. Only in a `NumberedQuery` do the sides differ."""
+        return self.samples(first)
+
     @property
     def has_usual_samples(self) -> bool:
         """Whether its samples are those that the iteration's sampler would give."""
@@ -82,7 +86,7 @@ class RandomQuery(Query):
         vectors = (drawn or self.directions(first)).vectors()
         offsets = jnp.reshape(self.radius, (1, -1)) * vectors.astype(self.x.dtype)
         points = self.x[None] + sign * offsets
-        return jax.vmap(space.project)(points) if space.keep_feasible else points
+        return jax.vmap(space.allowed)(points) if space.keep_feasible else points
 
     def centre(self, layout: Layout) -> list[Array]:
         return self.x if isinstance(self.x, list) else layout.split(self.x)
@@ -148,6 +152,20 @@ class LastingQuery(GivenQuery):
 
     def samples(self, first: Numeric) -> Array:
         return self.numbers.at[self._rows(first)].get(mode="clip")
+
+
+class NumberedQuery(GivenQuery):
+    """Pairs under samples of this iteration, which the rule numbers for each side."""
+
+    numbers: Array
+
+    @property
+    def has_usual_samples(self) -> bool:
+        return False
+
+    def samples_at(self, first: Numeric, sign: Numeric) -> Array:
+        numbers = jnp.where(sign > 0, self.numbers[0], self.numbers[1])
+        return numbers.at[self._rows(first)].get(mode="clip")
 
 
 class MirroredQuery(Query):

@@ -16,7 +16,7 @@ from jzo._core.pytree import Node, Numeric, PyTree, static
 from jzo._estimator.factored.interpreter import Interpreter
 from jzo._estimator.factored.matrix import Factored
 from jzo._estimator.oracle import Oracle
-from jzo._estimator.queries import Query, RandomQuery
+from jzo._estimator.queries import NumberedQuery, Query, RandomQuery
 from jzo._objective.evaluation import evaluate
 from jzo._objective.problem import Problem
 from jzo._objective.samples import draw_samples, sample_size
@@ -157,9 +157,22 @@ class TracedOracle(Oracle):
             self.xi = xi
         return xi
 
+    def _numbered(self, query: NumberedQuery, first: Numeric) -> tuple[Array, Array]:
+        def side(sign: Array) -> Array:
+            samples = query.samples_at(first, sign)
+            xi = draw_samples(
+                self.objective.problem, self.key, query.iteration, samples
+            )
+            return self.objective(query.points(self.space, first, sign, None), xi)
+
+        plus, minus = lax.map(side, jnp.array([1, -1]))
+        return plus, minus
+
     def values(
         self, query: Query, first: Numeric, drawn: Directions | None
     ) -> tuple[Array, Array]:
+        if isinstance(query, NumberedQuery):
+            return self._numbered(query, first)
         objective, xi = self.objective, self._samples(query, first)
         layout = objective.layout
         if offsets := query.factored_offsets(self.space, layout, first, drawn):

@@ -19,7 +19,7 @@ from jzo._core.pytree import (
     is_key,
     reveal,
 )
-from jzo._objective.problem import Mask, Problem
+from jzo._objective.problem import Mask, Problem, with_outputs
 from jzo._objective.replies import check_unchanged, traced_row
 from jzo._objective.samples import (
     draw_samples,
@@ -100,8 +100,7 @@ def _reply(is_random: bool, fun: Callable, x: PyTree, xi: PyTree, args: tuple) -
         ) from error
 
 
-def traced_outputs(problem: Problem, layout: Layout, fixed: tuple) -> Layout:
-    """The layout of the outputs of a JAX objective that is not yet staged."""
+def _traced_outputs(problem: Problem, layout: Layout, fixed: tuple) -> Layout:
     problem = with_auto_axes(problem)
 
     def once(point: Array, key: Array) -> Opaque:
@@ -115,6 +114,14 @@ def traced_outputs(problem: Problem, layout: Layout, fixed: tuple) -> Layout:
 
     point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     return jax.eval_shape(once, point, jax.ShapeDtypeStruct((4,), np.uint32)).value
+
+
+def with_traced_outputs(problem: Problem, layout: Layout, fixed: tuple) -> Problem:
+    """A problem that knows its outputs, if it has any and is written in JAX."""
+    is_known = not problem._has_aux or problem._outputs is not None
+    if is_known or not isinstance(problem._fun, UserFunction):
+        return problem
+    return with_outputs(problem, _traced_outputs(problem, layout, fixed))
 
 
 def staged(problem: Problem, layout: Layout, fixed: tuple) -> Problem:
@@ -134,6 +141,10 @@ def staged(problem: Problem, layout: Layout, fixed: tuple) -> Problem:
     )
     problem._args = None
     problem._constraint = with_staged_projections(problem._constraint, layout, fixed)
+    if problem._outputs is not None:
+        limits = with_staged_projections(problem._subject_to, problem._outputs, ())
+        problem._subject_to = limits
+    problem._integer = None  # the layout has it
     if problem._frozen is not None:  # it may be a function too
         problem._frozen = Mask(layout.held)
     return problem

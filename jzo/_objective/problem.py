@@ -21,13 +21,15 @@ from jzo._core.pytree import (
     reveal,
     shield,
 )
+from jzo._core.start import Start, read_start
 from jzo._objective.blackbox import Blackbox
 from jzo._objective.signature import takes_sample, takes_seed
-from jzo._sets.base import as_set, flat_values
+from jzo._sets.base import ConvexSet, as_set, flat_values
+from jzo._sets.limits import limits_on
 from jzo._sets.scaled_space import ScaledSpace
 
-_TRACED = "_fun", "_sample", "_data", "_args", "_constraint", "_scale"
-_STATIC = "_frozen", "_keep_feasible", "_is_random", "_has_aux", "_outputs"
+_TRACED = "_fun", "_sample", "_data", "_args", "_constraint", "_scale", "_subject_to"
+_STATIC = "_frozen", "_keep_feasible", "_is_random", "_has_aux", "_outputs", "_integer"
 
 
 @jax.tree_util.register_pytree_node_class
@@ -54,6 +56,8 @@ class Problem:
     # Defaults, as a pickle of release 0.1 lacks them.
     _has_aux: bool = False
     _outputs: Layout | None = None
+    _subject_to: ConvexSet | None = None
+    _integer: Opaque | None = None
 
     @front_end
     def __init__(
@@ -68,6 +72,8 @@ class Problem:
         scale: PyTree = None,
         frozen: Any = None,
         has_aux: bool = False,
+        subject_to: Any = None,
+        integer: Any = None,
     ) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be a function, but got {fun!r}.")
@@ -90,7 +96,11 @@ class Problem:
             )
         else:
             self._is_random = takes_sample(fun, len(args), required=required)
-        self._has_aux, self._outputs = bool(has_aux), None
+        self._has_aux, self._outputs = bool(has_aux) or subject_to is not None, None
+        self._subject_to = (
+            None if subject_to is None else as_set("subject_to", subject_to)
+        )
+        self._integer = None if integer is None else Mask(integer)
         self._fun: Any = Opaque(fun) if on_host else user_function(fun)
         self._args = Opaque(args) if on_host else shield(args)
         self._sample: Any = None if sample is None else user_function(sample)
@@ -114,12 +124,12 @@ class Problem:
 
 
 class Mask(Opaque):
-    """`frozen`, compared by content so that an equal mask shares the program."""
+    """`frozen` or `integer`, compared by content so that equal ones share a program."""
 
-    def __init__(self, frozen: Any) -> None:
-        leaves, structure = jax.tree.flatten(frozen)
+    def __init__(self, marks: Any) -> None:
+        leaves, structure = jax.tree.flatten(marks)
         super().__init__((structure, tuple(map(Opaque, leaves))))
-        self.value = frozen
+        self.value = marks
 
 
 def _checked_data(data: PyTree) -> PyTree:
@@ -140,6 +150,14 @@ def _checked_data(data: PyTree) -> PyTree:
 
 def frozen_of(problem: Problem) -> Any:
     return reveal(problem._frozen)
+
+
+def start_of(problem: Problem, x0: PyTree) -> Start:
+    return read_start(x0, frozen_of(problem), reveal(problem._integer))
+
+
+def has_limits(problem: Problem) -> bool:
+    return problem._subject_to is not None
 
 
 def blackbox_of(problem: Problem) -> Blackbox | None:
@@ -195,11 +213,16 @@ def space_of(
     if problem._keep_feasible is not None:
         keeps_feasible = problem._keep_feasible
     is_even = all(np.size(one) == 1 for one in jax.tree.leaves(problem._scale))
-    return ScaledSpace(region, scale, keeps_feasible and region is not None, is_even)
+    limits = None
+    if problem._subject_to is not None:
+        limits = limits_on(problem._outputs, problem._subject_to, problem._is_random)
+    keeps_feasible &= region is not None
+    return ScaledSpace(region, scale, keeps_feasible, is_even, layout.is_whole, limits)
 
 
 def without_geometry(problem: Problem) -> Problem:
     """The problem less the parts that a `ScaledSpace` has taken over."""
     problem = copy.copy(problem)
     problem._constraint = problem._scale = problem._frozen = None
+    problem._subject_to = problem._integer = None
     return problem

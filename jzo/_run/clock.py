@@ -122,7 +122,8 @@ class Clock:
         config, final = self._config, self._config.final
         plan, most = self._plan, int(self._limits.max_evals)
         if final is not None and plan is not None and plan < most:
-            config = config.replace(final=final.replace(least=fewest_final(plan)))
+            least = fewest_final(plan, config.solver)
+            config = config.replace(final=final.replace(least=least))
         self._engine.reconfigure(config)
         if (evaluator := self._engine.evaluator) and evaluator.plan:
             evaluator.plan = evaluator.plan | {"is_last": True}

@@ -9,18 +9,17 @@ from typing import Any
 from jax.sharding import Mesh
 
 from jzo._core.budget import UNLIMITED
-from jzo._core.layout import read_start
 from jzo._core.placement import outside_any_mesh, unplaced
 from jzo._core.pytree import PyTree, is_traced
 from jzo._core.status import Status
 from jzo._objective.blackbox import Blackbox
-from jzo._objective.evaluation import staged, traced_outputs
+from jzo._objective.evaluation import staged, with_traced_outputs
 from jzo._objective.evaluator import open_evaluator
 from jzo._objective.problem import (
     Problem,
     blackbox_of,
-    frozen_of,
     has_aux,
+    start_of,
     with_outputs,
     without_geometry,
 )
@@ -75,8 +74,8 @@ def open_engine(
     if blackbox is None:
         with contextlib.nullcontext() if mesh is None else outside_any_mesh():
             if has_aux(problem):
-                layout, _, fixed = read_start(x0, frozen_of(problem))
-                problem = with_outputs(problem, traced_outputs(problem, layout, fixed))
+                layout, _, fixed = start_of(problem, x0)
+                problem = with_traced_outputs(problem, layout, fixed)
             config, problem, run = _compiled(problem, prepared, mesh, max_time, recall)
         yield CompiledEngine(config, problem, mesh), run
         return

@@ -17,13 +17,17 @@ from jzo._objective.problem import Problem
 from jzo._objective.samples import draw_samples
 from jzo._run.clock import NO_CLOCK_UNDER_JIT, logged_plan
 from jzo._run.findings import Findings
-from jzo._run.host.engine import HostEngine, projections
+from jzo._run.host.dialogue import on_host
+from jzo._run.host.engine import HostEngine
 from jzo._run.records import Run
+from jzo._sets.scaled_space import ScaledSpace
 
 _MOST_TRIES = 20  # enough for a black box that fails half of the time
 _WIDE_ROUND = 8  # calls at once, where jzo cannot know how many run side by side
 _TIMING_SHARE = 20  # timing may take one part in this many of either budget
 _OVERHEAD_SECONDS = 2e-5  # about what jzo adds to a call
+
+_allowed = on_host(compiled(ScaledSpace.allowed))
 
 
 def _points_to_try(engine: HostEngine, run: Run) -> Iterator[np.ndarray]:
@@ -34,7 +38,7 @@ def _points_to_try(engine: HostEngine, run: Run) -> Iterator[np.ndarray]:
     rng = np.random.default_rng(np.asarray(run.state.key))
     for radius in np.geomspace(1e-3, 1, _MOST_TRIES - 2):
         point = start + radius * np.asarray(sizes) * rng.uniform(-1, 1, len(start))
-        yield np.asarray(projections(space, point[None].astype(start.dtype)))[0]
+        yield np.asarray(_allowed(space, point.astype(start.dtype)))
 
 
 class FirstCaller:

@@ -21,6 +21,7 @@ class Remark(enum.IntFlag):
     MANY_DROPPED = enum.auto()
     OUT_OF_TIME = enum.auto()
     SLOW_START = enum.auto()
+    NO_WHOLE_POINT = enum.auto()
 
 
 _FLAT = (
@@ -31,6 +32,11 @@ _FLAT = (
 _NO_TIME = (
     "max_time is too short for one iteration and the final value, so x is the start. "
     "Raise max_time, or lower batch_size."
+)
+_NO_WHOLE_POINT = (
+    "x is outside the constraint set: no point with whole numbers was found in it. If "
+    "it has one, solve an equation for one variable inside fun, or state it as an "
+    "output under subject_to."
 )
 _REMARKS = {
     Remark.SLOW_START: (
@@ -78,15 +84,28 @@ def held_leaves(layout: Layout, fixed: tuple) -> list[str]:
 
 
 def describe(
-    status: int, remarks: int, needed: int, dropped: int, *, dtype: Any, held: list[str]
+    status: int,
+    remarks: int,
+    needed: int,
+    dropped: int,
+    breaches: str,
+    *,
+    dtype: Any,
+    held: list[str],
 ) -> str:
     code, flags = Status(int(status)), Remark(int(remarks))
     is_flat = code == Status.PRECISION_LOST and Remark.FLAT in flags
     parts = [_FLAT if is_flat else MESSAGES[code]]
     if code == Status.BUDGET_TOO_SMALL and Remark.OUT_OF_TIME in flags:
         parts = [_NO_TIME]
+    if code == Status.INFEASIBLE and Remark.NO_WHOLE_POINT in flags:
+        parts = [_NO_WHOLE_POINT]
+    if code < Status.UNFINISHED and breaches:
+        parts.append("{breaches}")
     parts += [text for remark, text in _REMARKS.items() if remark in flags]
-    text = " ".join(parts).format(needed=needed, dropped=dropped, dtype=dtype)
+    text = " ".join(parts).format(
+        needed=needed, dropped=dropped, dtype=dtype, breaches=breaches
+    )
     if not held:
         return text
     names = ", ".join(held[:_MOST_NAMES]) + (", ..." if held[_MOST_NAMES:] else "")

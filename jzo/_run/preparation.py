@@ -28,6 +28,7 @@ from jzo._run.records import (
 )
 from jzo._solvers.interface import Solver
 from jzo._solvers.settings import with_staged_schedules
+from jzo._solvers.sqp import Sqp
 from jzo._solvers.startup import begin
 from jzo._solvers.state import Info
 
@@ -54,22 +55,25 @@ def least_reserve(solver: Solver) -> int:
 
 def less_reserve(total: int, solver: Solver, is_noisy: bool) -> int:
     """The part of `total` evaluations that the iterations may use."""
-    return max(total - max(total // 100 if is_noisy else 0, least_reserve(solver)), 0)
+    return max(
+        total - max(solver._reserve(total) if is_noisy else 0, least_reserve(solver)), 0
+    )
 
 
-def fewest_final(total: int) -> AnyArray:
+def fewest_final(total: int, solver: Solver) -> AnyArray:
     """The evaluations that judge a run of this size, however early it stops."""
-    return np.int32(min(max(total // 100, 1), 32))
+    reserve = solver._reserve(total)
+    return np.int32(max(reserve if isinstance(solver, Sqp) else min(reserve, 32), 1))
 
 
 def _final_samples(
-    evals: int, limited: bool, widest: int, is_seeded: bool
+    evals: int, solver: Solver, limited: bool, widest: int, is_seeded: bool
 ) -> FinalSamples:
-    """One hundredth of `evals`, in chunks that leave no padding."""
-    reserve = max(evals // 100, 1)
+    """The solver's reserve of `evals`, in chunks that leave no padding."""
+    reserve = max(solver._reserve(evals), 1)
     chunk = min(1 if reserve < 32 else 8 if reserve < 1024 else 64, widest)
-    most = reserve if limited else UNLIMITED // 100
-    return FinalSamples(fewest_final(evals), np.int32(most), chunk, is_seeded)
+    most = reserve if limited else max(reserve, UNLIMITED // 100)
+    return FinalSamples(fewest_final(evals, solver), np.int32(most), chunk, is_seeded)
 
 
 def prepare(
@@ -114,10 +118,10 @@ def prepare(
         widest = 1
     total = allowed if limited else int(min(expected, UNLIMITED))
     final = _final_samples(
-        total, limited, power_of_two_below(widest), is_random(problem)
+        total, solver, limited, power_of_two_below(widest), is_random(problem)
     )
     if planned is not None and planned < total:
-        smaller = _final_samples(planned, limited, final.chunk, final.is_seeded)
+        smaller = _final_samples(planned, solver, limited, final.chunk, final.is_seeded)
         final = smaller.replace(most=final.most)
     config = RunConfig(
         solver,

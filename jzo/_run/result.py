@@ -9,6 +9,7 @@ from jax import Array
 from jzo._core.layout import Layout
 from jzo._core.pytree import Node, PyTree, brief, is_traced, static
 from jzo._core.status import Status
+from jzo._run.breaches import Breaches
 from jzo._run.history import History
 from jzo._run.message import describe, held_leaves
 from jzo._run.records import FirstCalls, Run
@@ -60,6 +61,7 @@ class Result(Node):
     _aux: Array | None = None
     _aux_stderr: Array | None = None
     _first_calls: FirstCalls | None = None
+    _breaches: Breaches | None = None
     _outputs: Layout | None = static(default=None)
 
     @property
@@ -102,7 +104,11 @@ class Result(Node):
         held = held_leaves(layout, self.state.fixed)
         words = functools.partial(describe, dtype=layout.dtype, held=held)
         columns = self._status, self._remarks, self._least_budget, self.num_dropped
-        return np.vectorize(words, [object])(*columns).tolist()
+        breaches = np.full(np.shape(self._status), "", object)
+        if self._breaches is not None and self._outputs is not None:
+            for at in np.ndindex(breaches.shape):
+                breaches[at] = self._breaches.described(self._outputs, at)
+        return np.vectorize(words, [object])(*columns, breaches).tolist()
 
     def __repr__(self) -> str:
         if is_traced(self) or not hasattr(self._status, "__array__"):

@@ -13,6 +13,7 @@ from jzo._core.linalg import safe_norm
 from jzo._core.pytree import AnyArray
 from jzo._core.status import Status
 from jzo._run import history
+from jzo._run.breaches import breaches
 from jzo._run.comparison import Comparison
 from jzo._run.message import Remark
 from jzo._run.preparation import least_reserve
@@ -33,7 +34,7 @@ def _output(config: RunConfig, state: State, is_blind: AnyArray) -> Array:
 def ends(config: RunConfig, run: Run) -> tuple[Array, Array]:
     """The answer and the start. A resumed run may have begun under another set."""
     output = _output(config, run.state, run.stopping.blind > 0)
-    return config.space.project(output), config.space.project(run.start)
+    return config.space.allowed(output), config.space.allowed(run.start)
 
 
 def reopened(config: RunConfig, run: Run) -> Run:
@@ -62,11 +63,15 @@ def fresh_iteration(state: State) -> Array:
 def final_samples(config: RunConfig, state: State) -> tuple[AnyArray, Array]:
     """How many samples judge the run, and whether at 2 points or at the answer alone.
 
-    Together they take about 1% of what the run used, in whole chunks.
+    Together they take about 1% of what the run used, in whole chunks, and more if
+    there are noisy outputs to hold against their limits.
     """
     count: AnyArray = 1
     if final := config.final:
         wanted = jnp.clip(state.num_evals // 99, final.least, final.most) // 2
+        if config.space.limits is not None and not final.is_seeded:
+            has_noise = config.solver.has_seen_noise(state)
+            wanted = jnp.where(has_noise, wanted, jnp.minimum(wanted, 2))
         count = jnp.maximum(wanted // final.chunk, 1) * final.chunk
     has_room = config.max_evals - state.num_evals >= 2 * count
     return count, jnp.where(has_room, np.int32(2), np.int32(1))
@@ -127,10 +132,12 @@ def judge(config: RunConfig, run: Run, cause: AnyArray) -> dict[str, Any]:
     initial_fun = jnp.where(final.at_start.count > 0, final.at_start.mean, jnp.nan)
 
     failed = _is_undefined(config, run)
-    x = config.space.project(_output(config, state, (run.stopping.blind > 0) | failed))
+    x = config.space.allowed(_output(config, state, (run.stopping.blind > 0) | failed))
     started = state.num_iters > 0
     comparison = Comparison(config, run, past, fun)
-    is_worse = started & comparison.is_worse(x, final.start, last_seen)
+    # Meeting a limit may well cost more than the start did.
+    is_compared = started & (config.space.limits is None)
+    is_worse = is_compared & comparison.is_worse(x, final.start, last_seen)
     is_flat = started & comparison.is_flat()
     is_imprecise = _lost_precision(config, run, past.smoothing.max())
     is_drowned = is_flat & comparison.is_coarse() & ~is_imprecise
@@ -147,6 +154,10 @@ def judge(config: RunConfig, run: Run, cause: AnyArray) -> dict[str, Any]:
     at_limit = state.num_iters >= config.budget.max_iters
     is_late = (cause == Status.MAX_TIME) & is_live(config, state, run.stopping)
 
+    missed = breaches(config, run)
+    is_broken = missed is not None and missed.is_clear.any()
+    is_outside = ~config.space.holds_rounded(x)
+
     # Each line overrules those above it.
     status = jnp.where(at_limit, np.int32(Status.MAX_ITERS), np.int32(Status.MAX_EVALS))
     for condition, reason in [
@@ -154,6 +165,7 @@ def judge(config: RunConfig, run: Run, cause: AnyArray) -> dict[str, Any]:
         (cause == Status.STOPPED, Status.STOPPED),
         (stopped == Status.CONVERGED, Status.CONVERGED),
         (started & (is_imprecise | is_drowned), Status.PRECISION_LOST),
+        (is_outside | is_broken, Status.INFEASIBLE),
         (not_finite | (stopped == Status.NOT_FINITE), Status.NOT_FINITE),
         (is_worse & ~returns, Status.DIVERGED),
         (~started & ~at_limit, Status.BUDGET_TOO_SMALL),
@@ -175,7 +187,8 @@ def judge(config: RunConfig, run: Run, cause: AnyArray) -> dict[str, Any]:
             (is_late, Remark.OUT_OF_TIME),
             (is_unmoved, Remark.UNMOVED),
             (returns & is_worse, Remark.START_KEPT),
-            (success & comparison.is_higher() & ~returns, Remark.JITTER),
+            (success & is_compared & comparison.is_higher() & ~returns, Remark.JITTER),
+            (is_outside, Remark.NO_WHOLE_POINT),
             (is_above_report & ~returns, Remark.ABOVE_REPORT),
             ((state.num_dropped >= many) & ~not_finite, Remark.MANY_DROPPED),
         ]
@@ -192,6 +205,7 @@ def judge(config: RunConfig, run: Run, cause: AnyArray) -> dict[str, Any]:
         "infeasibility": safe_norm(state.point - config.space.project(state.point)),
         "history": past,
         "_point": x,
+        "_breaches": missed,
         "_status": status,
         "_remarks": remarks,
         "_least_budget": cost + reserve + jnp.asarray(early).astype(np.uint32),

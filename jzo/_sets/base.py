@@ -14,7 +14,7 @@ from jzo._compile.cache import compiled
 from jzo._compile.function import UserFunction, user_function
 from jzo._core.checks import UNTRACEABLE
 from jzo._core.front_end import front_end
-from jzo._core.layout import Layout, is_scalar, read_start
+from jzo._core.layout import Layout, is_scalar
 from jzo._core.pytree import (
     AnyArray,
     Node,
@@ -24,6 +24,7 @@ from jzo._core.pytree import (
     is_traced,
     reveal,
 )
+from jzo._core.start import read_start
 
 Projection = Callable[[Array], Array]
 _MAX_SPLITTING_STEPS = 1000
@@ -50,6 +51,10 @@ class ConvexSet(Node):
     def widths(self, n: int) -> AnyArray:
         """For a bound set, about how far each of its n variables can range."""
         return np.inf
+
+    def involves(self) -> AnyArray:
+        """For a bound set, which variables it says anything about."""
+        return True
 
     def misses(self, x: Array) -> AnyArray:
         """Whether a projected point is outside, which means that the set is empty."""
@@ -88,7 +93,7 @@ class Custom(ConvexSet):
         function = self.function
         if isinstance(function, UserFunction):
             function = function.staged(
-                functools.partial(_projected, layout),
+                functools.partial(_projected, layout.relaxed),
                 jax.ShapeDtypeStruct((layout.size,), layout.dtype),
                 tuple(map(jax.typeof, fixed)),
             )

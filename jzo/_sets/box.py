@@ -28,6 +28,23 @@ class Box(ConvexSet):
     upper: PyTree
 
     def bind(self, layout: Layout, fixed: tuple) -> "Box":
+        bound = self._flattened(layout, fixed)
+        return bound if layout.is_whole is None else bound._whole(layout.is_whole)
+
+    def _whole(self, is_whole: np.ndarray) -> "Box":
+        """With whole bounds for whole variables, so that rounding stays inside."""
+        xp = array_module(self)
+        lower = xp.where(is_whole, xp.ceil(self.lower), self.lower)
+        upper = xp.where(is_whole, xp.floor(self.upper), self.upper)
+        if xp is np and (lower > upper).any():
+            raise ValueError(
+                f"An integer variable has no whole number between its bounds, which "
+                f"lie between {upper[lower > upper][0]:g} and the next one. Widen "
+                f"them, or mark it False in integer=."
+            )
+        return Box(lower, upper)
+
+    def _flattened(self, layout: Layout, fixed: tuple) -> "Box":
         lower, upper = reveal((self.lower, self.upper))
         xp = array_module(lower, upper)
         types = {variable.dtype for variable in layout.variables}
@@ -51,6 +68,9 @@ class Box(ConvexSet):
 
     def widths(self, n: int) -> AnyArray:
         return self.upper - self.lower
+
+    def involves(self) -> AnyArray:
+        return jnp.isfinite(self.lower) | jnp.isfinite(self.upper)
 
 
 def _inward(
@@ -81,7 +101,8 @@ def _warn_of_integers(layout: Layout, fixed: tuple, *sides: PyTree) -> None:
         if not is_traced(bounds) and any(np.isfinite(one).any() for one in bounds):
             warnings.warn(
                 f"x0's `{name}` has bounds, but is an integer and so is held still. "
-                f"To optimise it, write it as a float; if not, make its bounds None.",
+                f"To optimise it, mark it in integer= or write it as a float. If not, "
+                f"make its bounds None.",
                 stacklevel=2,
             )
 

@@ -25,6 +25,10 @@ class Intersection(ConvexSet):
     def widths(self, n: int) -> Numeric:
         return functools.reduce(jnp.minimum, [one.widths(n) for one in self.members])
 
+    def involves(self) -> Numeric:
+        marks = [one.involves() for one in self.members]
+        return functools.reduce(jnp.logical_or, marks)
+
     def projection(self, scale: Array | None) -> Projection:
         projections = [one.projection(scale) for one in self.members]
 

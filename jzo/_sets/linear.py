@@ -45,6 +45,9 @@ class Halfspace(ConvexSet):
         # The second pass removes the rounding error that a distant x leaves.
         return lambda x: step_inside(step_inside(x))
 
+    def involves(self) -> AnyArray:
+        return self.normal != 0
+
 
 class Affine(ConvexSet):
     may_be_empty = True
@@ -78,6 +81,9 @@ class Affine(ConvexSet):
 
         # The second pass removes the rounding error that a distant x leaves.
         return lambda x: correct(correct(x))
+
+    def involves(self) -> AnyArray:
+        return (abs(self.matrix) > jnp.finfo(self.matrix.dtype).eps).any(0)
 
     def misses(self, x: Array) -> AnyArray:
         error = abs(dot(self.matrix, x) - self.rhs)

@@ -30,6 +30,6 @@ def warn_of_held_integers(
         listed = ", ".join(names[:_MOST_NAMES]) + ", ..." * (len(names) > _MOST_NAMES)
         checks.warn(
             f"Only floats move, so these integers of x0 are held still: {listed}. To "
-            f"optimise one, write it as a float. To hold it without this warning, mark "
-            f"it in frozen=."
+            f"optimise one, mark it in integer=, or write it as a float if it need not "
+            f"stay whole. To hold it without this warning, mark it in frozen=."
         )

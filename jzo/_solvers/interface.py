@@ -15,12 +15,14 @@ from jzo._core.front_end import front_end
 from jzo._core.layout import Layout
 from jzo._core.pytree import Node, Numeric, PyTree
 from jzo._estimator.oracle import Oracle
-from jzo._objective.evaluation import staged
+from jzo._objective.evaluation import staged, with_traced_outputs
 from jzo._objective.problem import (
     Problem,
     blackbox_of,
+    has_limits,
     require_traceable,
     space_of,
+    start_of,
     without_geometry,
 )
 from jzo._sampling.sampler import Sampler, Sampling, checked_sampler
@@ -78,7 +80,11 @@ class Solver(Node):
         _check_problem(problem)
         limits = read_limit("max_evals", max_evals), read_limit("max_iters", max_iters)
         forget(self, problem)
-        state = begin(with_staged_schedules(self), problem, x0, key, *limits)[1]
+        solver = with_staged_schedules(suited(self, problem))
+        if has_limits(problem):
+            layout, _, fixed = start_of(problem, x0)
+            problem = with_traced_outputs(problem, layout, fixed)
+        state = begin(solver, problem, x0, key, *limits)[1]
         warn_of_held_integers(problem, state.layout, state.point, state.fixed)
         return state
 
@@ -92,8 +98,9 @@ class Solver(Node):
         _check_problem(problem)
         layout, fixed = state.layout, state.fixed
         types = layout, tuple(map(jax.typeof, fixed))
-        read = reading_of(problem, types, lambda: staged(problem, layout, fixed))
+        read = reading_of(problem, types, lambda: _read(problem, layout, fixed))
         solver = reading_of(self, None, lambda: with_staged_schedules(self))
+        solver = suited(solver, problem)
         space = space_of(read, layout, fixed, self.keeps_feasible)
         return compiled_update(solver, without_geometry(read), space, state)
 
@@ -147,6 +154,16 @@ class Solver(Node):
         """The space in whose units the rule reports its settings."""
         return space
 
+    def _reserve(self, total: int) -> int:
+        """Of `total` evaluations of a random F, those that judge the answer."""
+        return total // 100
+
+    def _under_limits(self) -> "Solver":
+        raise ValueError(
+            f"subject_to needs the default solver, but got {self!r}. Leave solver out, "
+            f"or pass jzo.auto(batch_size=...)."
+        )
+
     def identity(self) -> str:
         """Two solvers with the same identity can continue each other's runs."""
         return self.name or type(self).__qualname__
@@ -167,6 +184,17 @@ class Solver(Node):
         ]
         home = "jzo.baselines" if factory.__module__.endswith("baselines") else "jzo"
         return f"{home}.{self.name}({', '.join(written)})"
+
+
+def suited(solver: Solver, problem: Problem) -> Solver:
+    """The solver, or the rule that it hands a problem with `subject_to` to."""
+    return solver._under_limits() if has_limits(problem) else solver
+
+
+def _read(problem: Problem, layout: Layout, fixed: tuple) -> Problem:
+    if has_limits(problem):
+        problem = with_traced_outputs(problem, layout, fixed)
+    return staged(problem, layout, fixed)
 
 
 def _check_problem(problem: Problem) -> None:

@@ -9,10 +9,10 @@ from jax import Array
 
 from jzo._compile.cache import compiled
 from jzo._core.budget import Budget, make_budget
-from jzo._core.layout import Layout, read_start
+from jzo._core.layout import Layout
 from jzo._core.pytree import Numeric, PyTree, is_traced
 from jzo._core.status import MESSAGES, Status
-from jzo._objective.problem import Problem, frozen_of, space_of
+from jzo._objective.problem import Problem, space_of, start_of
 from jzo._sampling.counter import root_key
 from jzo._sampling.sampler import Sampler
 from jzo._sets.scaled_space import ScaledSpace
@@ -35,7 +35,7 @@ def begin(
     max_iters: int | None,
 ) -> tuple[ScaledSpace, Any, Numeric, float]:
     """The space, the first state, whether the set is empty, and the likely cost."""
-    layout, point, fixed = read_start(x0, frozen_of(problem))
+    layout, point, fixed = start_of(problem, x0)
     space = space_of(problem, layout, fixed, solver.keeps_feasible)
     limits = map(infinite_if_none, (max_evals, max_iters))
     sampler, expected = solver.plan(space, layout, *limits)
@@ -73,6 +73,7 @@ def first_state(
 ) -> tuple[State, Array]:
     point = space.project(blank.point)
     is_empty = jnp.asarray(space.region is not None and space.region.misses(point))
+    point = space.rounded(point)
     return solver.start(space, blank.replace(point=point, last_good=point)), is_empty
 
 

@@ -15,12 +15,12 @@ from jzo._compile.memory import device_bytes
 from jzo._compile.staged import is_under_jit
 from jzo._core import checks
 from jzo._core.front_end import front_end
-from jzo._core.layout import Start, read_start
 from jzo._core.placement import replicated, unplaced
 from jzo._core.pytree import Opaque, PyTree, Scalar, is_traced
+from jzo._core.start import Start
 from jzo._estimator.traced import Objective
 from jzo._objective.evaluation import staged
-from jzo._objective.problem import Problem, frozen_of, require_traceable
+from jzo._objective.problem import Problem, require_traceable, start_of
 from jzo._run.driver import Driver
 from jzo._run.loop import CompiledEngine
 from jzo._run.preparation import prepare, read_budget
@@ -125,6 +125,7 @@ def sweep(
     keep_feasible: bool | None = None,
     scale: PyTree = None,
     frozen: Any = None,
+    integer: Any = None,
     tol: Scalar | None = None,
     devices: Sequence[Any] | None = None,
     piece_size: int | None = None,
@@ -169,6 +170,7 @@ def sweep(
         keep_feasible=keep_feasible,
         scale=scale,
         frozen=frozen,
+        integer=integer,
     )
     if not callable(solver):
         raise TypeError(
@@ -189,7 +191,7 @@ def sweep(
         solvers = [with_staged_schedules(check_solver(solver(**row))) for row in rows]
         # Errors that need values, not tracers, come before any compiling of the sweep.
         prepare(problem, solvers[0], x0, 0, *limits, tol)
-        layout, point, fixed = read_start(x0, frozen_of(problem))
+        layout, point, fixed = start_of(problem, x0)
         warn_of_held_integers(problem, layout, point, fixed)
         problem = staged(problem, layout, fixed)
         if is_traced((problem, solvers)):

@@ -27,7 +27,7 @@ def _is_stored(name: str) -> bool:
 def _variables(run: Run) -> list[str]:
     layout = run.state.layout
     return [
-        f"{name}: {leaf.dtype}{list(leaf.shape)}"
+        f"{name}: {leaf.dtype}{list(leaf.shape)}" + ", integer" * bool(leaf.whole)
         for name, leaf in zip(layout.variable_names, layout.variables, strict=True)
     ]
 

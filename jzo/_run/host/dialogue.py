@@ -76,8 +76,10 @@ class _Replay(Oracle):
 def _chunk(space: ScaledSpace, query: Query, first: AnyArray) -> tuple[Array, Array]:
     """The two points of each pair, one after the other, and the index of their ξ."""
     points = jnp.stack([query.points(space, first, sign, None) for sign in (1, -1)], 1)
-    samples = jnp.broadcast_to(query.samples(first), len(points))
-    return points.reshape(2 * len(points), -1), jnp.repeat(samples, 2)
+    samples = [
+        jnp.broadcast_to(query.samples_at(first, sign), len(points)) for sign in (1, -1)
+    ]
+    return points.reshape(2 * len(points), -1), jnp.stack(samples, 1).ravel()
 
 
 _later_chunk = on_host(compiled(_chunk))

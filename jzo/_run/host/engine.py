@@ -22,7 +22,7 @@ _OUTSIDE = (
 
 @on_host
 @compiled
-def projections(space: ScaledSpace, points: Any) -> Any:
+def _projections(space: ScaledSpace, points: Any) -> Any:
     return jax.vmap(space.project)(points)
 
 
@@ -69,7 +69,7 @@ class HostEngine:
         space = self.config.space
         if space.region is None or space.keep_feasible:
             return False
-        nearest = np.asarray(projections(space, points))
+        nearest = np.asarray(_projections(space, points))
         return not np.allclose(nearest, points, 16 * np.finfo(points.dtype).eps, 0)
 
     def _exchange(self, dialogue: Dialogue) -> None:

@@ -15,7 +15,7 @@ from jzo._solvers.auto.bfgs import first_bfgs
 from jzo._solvers.auto.evolution import first_evolution
 from jzo._solvers.auto.metric import identity_metric
 from jzo._solvers.auto.noise import no_noise
-from jzo._solvers.auto.placing import factored, tabled
+from jzo._solvers.auto.placing import factored, tabled, widened
 from jzo._solvers.auto.probes import Iteration, Probes, Reading, read
 from jzo._solvers.auto.residual import no_residual
 from jzo._solvers.auto.state import CALIBRATE, AutoState, iterations_left
@@ -63,23 +63,27 @@ def probed(
     sigma = jnp.where(state.phase == CALIBRATE, 0, state.evolution.size.probe)
     coordinates = plain.for_probes(state.width, sigma)
     old, drawn = answer.following(state, coordinates), oracle.directions()
+    if space.is_whole is not None:
+        old = old.replace(width=widened(old, plain))
     if isinstance(drawn, Factors):
         probes, draw = factored(old, drawn)
     else:
         probes, draw = tabled(space.replace(scale=old.scale), coordinates, old, drawn)
     reading = read(oracle, probes, old.frame_size, is_wanted)
-    return partial(
-        _descended, old, plain, Iteration(coordinates, probes, reading, draw)
-    )
+    now = Iteration(coordinates, probes, reading, draw)
+    return partial(_descended, old, state.width, plain, now)
 
 
 def _descended(
-    old: AutoState, plain: Coordinates, now: Iteration
+    old: AutoState, width: Array, plain: Coordinates, now: Iteration
 ) -> tuple[AutoState, Info]:
+    """`width` is that of `old` before it was `widened`."""
     # JAX would keep the traces of a module's own functions for good.
     rules = [*map(partial, (phases.calibrate, phases.descend, generation.evolve))]
     new = answer.compared(old.replace(search=None), now.probes, now.reading)
     new, is_over = lax.switch(old.phase, rules, new, now)
+    if plain.spacing is not None:
+        new = new.replace(width=jnp.where(old.phase == CALIBRATE, new.width, width))
     # What a descent made of noise before it was seen is not to be trusted.
     is_misled = new.noise.is_seen & ~old.noise.is_seen & (old.phase != CALIBRATE)
     new = lax.cond(

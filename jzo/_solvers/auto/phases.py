@@ -52,6 +52,7 @@ def _begun(state: AutoState, now: Iteration) -> AutoState:
     jitter = tuning.JITTER * width * now.draw * n**0.5
     centre = coordinates.off_the_bounds(centre) + jitter
     is_newton = ~state.noise.is_seen & (state.restarts == 0) & (state.bfgs is not None)
+    is_newton &= coordinates.spacing is None
     is_newton &= iterations_left(state) >= tuning.BFGS_SWEEPS * n / state.frame_size
     return state.replace(
         centre=centre,

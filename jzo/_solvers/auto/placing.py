@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jzo._core.linalg import ratio
 from jzo._sampling.directions import Directions
 from jzo._sampling.low_rank import Factors
 from jzo._sets.scaled_space import ScaledSpace
@@ -85,6 +86,7 @@ def tabled(
     points, is_inside, excess = _confined(
         space, coordinates, state, radius, wanted, points
     )
+    points = jax.vmap(jax.vmap(space.rounded))(points)
     is_finite = jnp.isfinite(points).all(-1)
     points = jnp.where(is_finite[..., None], points, incumbent)
     fields = frame, radius, is_finite, is_inside, excess, is_twins, is_duel
@@ -138,3 +140,13 @@ def _spread(state: AutoState, radius: Array) -> Array:
     if state.metric is None:
         return spread
     return spread * jnp.sqrt((state.metric.basis**2).sum(0))
+
+
+def widened(state: AutoState, coordinates: Coordinates) -> Array:
+    """The widths, raised where the probes would stay at one whole number.
+
+    This is the margin of CMA-ES for integers. It lasts for one generation.
+    """
+    spread = _spread(state, state.evolution.size.probe * len(state.width) ** 0.5)
+    factors = ratio(coordinates.least_spread(state.noise.is_seen), spread)
+    return state.width * jnp.where(state.phase == EVOLVE, jnp.maximum(factors, 1), 1)

@@ -23,9 +23,10 @@ from jzo._solvers.auto.noise import no_noise
 from jzo._solvers.auto.route import Route, model_evals, route_for
 from jzo._solvers.auto.state import MODEL, AutoState
 from jzo._solvers.interface import Solver, check_solver
+from jzo._solvers.search.chart import chart_of
 from jzo._solvers.search.incumbent import first_incumbent
+from jzo._solvers.sqp import Sqp
 from jzo._solvers.state import Info, State
-from jzo._solvers.surrogate.region import chart_of
 from jzo._solvers.surrogate.search import Search, first_search
 from jzo._solvers.surrogate.step import advanced
 
@@ -76,11 +77,13 @@ class Auto(Solver):
             hands_over = not is_small or bool(saved["phase"] != MODEL)
             route = Route(len(saved["search.samples"]), hands_over)
             with jax.enable_x64(bool(state.value.dtype == np.float64)):
-                begin = partial(
-                    first_search, ScaledSpace(None, None), batch=route.batch
-                )
+                space = ScaledSpace(None, None, is_whole=state.layout.is_whole)
+                begin = partial(first_search, space, batch=route.batch)
                 search = jax.eval_shape(begin, state)
         return state.replace(search=search, sampler=state.sampler.replace(route=route))
+
+    def _under_limits(self) -> Solver:
+        return Sqp(self.sampler.chunk_size, self.batch_size)
 
     def geometry(self, space: ScaledSpace, state: AutoState) -> ScaledSpace:
         return space.replace(scale=state.scale)

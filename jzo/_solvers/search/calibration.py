@@ -21,12 +21,14 @@ class Calibration(Node):
         guess: the widths that the first round tries.
         widest: the most that they may become.
         round: the rounds done.
+        spacing: the least that they may become, if some variables are whole.
     """
 
     groups: Groups
     guess: Array
     widest: Array
     round: Array
+    spacing: Array | None = None
 
     @property
     def is_done(self) -> Array:
@@ -36,7 +38,7 @@ class Calibration(Node):
         """For a restart. A variable that has come close to 0 keeps its earlier size."""
         guess, widest = _guessed(x, coordinates, self.groups)
         guess, widest = jnp.maximum(guess, self.guess), jnp.maximum(widest, self.widest)
-        return Calibration(self.groups, guess, widest, jnp.int32(0))
+        return self.replace(guess=guess, widest=widest, round=jnp.int32(0))
 
     def corrected(
         self, width: Array, sweep: Sweep, doubt: Array, is_noisy: Array
@@ -58,7 +60,8 @@ class Calibration(Node):
         is_measured = (is_clear | ~is_finite)[groups.index]
         width = jnp.where(is_measured, width * factor[groups.index], unclear)
         width = jnp.minimum(width, self.widest)
-        return new, jnp.where(new.is_done, self._settled(width, is_noisy), width)
+        width = jnp.where(new.is_done, self._settled(width, is_noisy), width)
+        return new, width if self.spacing is None else jnp.maximum(width, self.spacing)
 
     def _unmeasured(self, width: Array, effect: Array) -> Array:
         """With no effect, the guess. If noise may hide one, the usual guess will do."""
@@ -78,16 +81,19 @@ class Calibration(Node):
 def first_calibration(
     layout: Layout, x: Array, coordinates: Coordinates, iterations: Array, batch: int
 ) -> Calibration:
-    groups = grouped(layout, iterations, batch)
-    return Calibration(groups, *_guessed(x, coordinates, groups), jnp.int32(0))
+    return _first(x, coordinates, grouped(layout, iterations, batch))
 
 
 def single_calibration(
     x: Array, coordinates: Coordinates, rounds: Array
 ) -> Calibration:
     """With a width for each variable."""
-    groups = singly(len(x), x.dtype, rounds)
-    return Calibration(groups, *_guessed(x, coordinates, groups), jnp.int32(0))
+    return _first(x, coordinates, singly(len(x), x.dtype, rounds))
+
+
+def _first(x: Array, coordinates: Coordinates, groups: Groups) -> Calibration:
+    guess, widest = _guessed(x, coordinates, groups)
+    return Calibration(groups, guess, widest, jnp.int32(0), coordinates.spacing)
 
 
 def odd_and_even(plus: Array, minus: Array) -> tuple[Array, Array]:
@@ -121,7 +127,10 @@ def _guessed(x: Array, coordinates: Coordinates, groups: Groups) -> tuple[Array,
     widest = jnp.minimum(
         widest, jnp.where(ranges > 0, tuning.RANGE_SHARE * ranges, np.inf)
     )
-    return jnp.minimum(tuning.FIRST_WIDTH * size, widest), widest
+    guess, spacing = jnp.minimum(tuning.FIRST_WIDTH * size, widest), coordinates.spacing
+    if spacing is None:
+        return guess, widest
+    return jnp.maximum(guess, spacing), jnp.maximum(widest, spacing)
 
 
 def _equalising(sweep: Sweep, sizes: Array, is_known: Array) -> Array:

@@ -8,6 +8,9 @@ LOG_RATIO = 100  # positive bounds this far apart are searched by the logarithm
 LEAST_OPEN_LOG = 1e-12  # with no upper bound, a smaller lower one stands for 0
 MARGIN = 0.3  # the fold's parabolas are at most this many widths wide,
 MARGIN_PROBES = 30.0  # and at most this many times σ
+WHOLE_SPREAD = 0.8  # a whole variable's least deviation, over the root of their count,
+WHOLE_SPREADS = 0.2, 0.5  # but within these,
+NOISY_WHOLE_SPREAD = 0.5  # and this under noise
 
 # Calibration
 

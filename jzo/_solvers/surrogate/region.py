@@ -1,34 +1,12 @@
 """Where the search is, and the shape of its steps."""
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jzo._core.linalg import dot
+from jzo._core.linalg import dot, norm, ratio
 from jzo._core.pytree import Node
-from jzo._sets.scaled_space import ScaledSpace
-from jzo._solvers.search.coordinates import Coordinates, coordinates_of
 from jzo._solvers.surrogate import tuning
-
-
-class Chart(Node):
-    """The map from the coordinates of the search into the user's set."""
-
-    space: ScaledSpace
-    coordinates: Coordinates
-
-    def point(self, u: Array) -> Array:
-        rows = self.coordinates.decode(u).reshape(-1, u.shape[-1])
-        return jax.vmap(self.space.project)(rows).reshape(u.shape)
-
-    def inside(self, u: Array) -> Array:
-        return self.coordinates.encode(self.point(u))
-
-
-def chart_of(space: ScaledSpace, x: Array) -> Chart:
-    """A model has no trouble with a bound, so the box is not folded."""
-    return Chart(space, coordinates_of(space, x).replace(fold=None))
 
 
 class Region(Node):
@@ -50,6 +28,13 @@ class Region(Node):
         whitening = dot(self.whitening, dot(axes / roots, axes.T))
         is_sound = jnp.isfinite(centre.sum() + steps.sum() + whitening.sum())
         return optax.tree.where(is_sound, Region(centre, steps, whitening), self)
+
+    def at_least(self, lengths: Array) -> "Region":
+        """Stretched, so that a step moves each variable by about this much or more."""
+        factors = jnp.maximum(ratio(lengths, norm(self.steps.T)), 1)
+        return Region(
+            self.centre, self.steps * factors[None], self.whitening / factors[:, None]
+        )
 
 
 def round_region(centre: Array, width: Array) -> Region:

@@ -11,6 +11,7 @@ from jzo._core.pytree import Node
 from jzo._sampling import counter
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.search.calibration import Calibration, single_calibration
+from jzo._solvers.search.chart import Chart, chart_of
 from jzo._solvers.search.incumbent import Incumbent, first_incumbent
 from jzo._solvers.state import State
 from jzo._solvers.surrogate import tuning
@@ -20,7 +21,7 @@ from jzo._solvers.surrogate.design import Design, first_design
 from jzo._solvers.surrogate.duels import Duels, first_duels
 from jzo._solvers.surrogate.kernel import Kernel, first_kernel
 from jzo._solvers.surrogate.known import Known
-from jzo._solvers.surrogate.region import Chart, Region, chart_of, round_region
+from jzo._solvers.surrogate.region import Region, round_region
 
 
 class Answer(Node):

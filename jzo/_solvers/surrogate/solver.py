@@ -12,10 +12,10 @@ from jzo._estimator.oracle import Oracle
 from jzo._sampling.sampler import Sampler
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.interface import Solver
+from jzo._solvers.search.chart import chart_of
 from jzo._solvers.state import Info, State
 from jzo._solvers.surrogate import tuning
 from jzo._solvers.surrogate.known import Known, read_known
-from jzo._solvers.surrogate.region import chart_of
 from jzo._solvers.surrogate.search import Search, first_search
 from jzo._solvers.surrogate.step import advanced
 

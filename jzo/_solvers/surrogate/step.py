@@ -7,10 +7,11 @@ from jax import Array, lax
 
 from jzo._core.linalg import dot, ratio, safe_norm
 from jzo._sets.scaled_space import ScaledSpace
+from jzo._solvers.search.chart import Chart, chart_of
 from jzo._solvers.state import Info, State
 from jzo._solvers.surrogate import acquisition, tuning
 from jzo._solvers.surrogate.model import Model, model_of
-from jzo._solvers.surrogate.region import Chart, chart_of, round_region
+from jzo._solvers.surrogate.region import round_region
 from jzo._solvers.surrogate.search import Answer, Search, normal_draws
 from jzo._solvers.surrogate.warp import quantile
 
@@ -107,6 +108,8 @@ def _modelled(chart: Chart, old: Search, values: Array, draws: Array) -> Search:
     )
     rate = _by_noise(old, tuning.DRIFT) * 2 * old.batch / n
     region = old.region.moved(centre, spread, jnp.minimum(rate, tuning.FASTEST_DRIFT))
+    if chart.space.is_whole is not None:
+        region = region.at_least(chart.coordinates.least_spread(old.is_noisy))
 
     ahead = path[jnp.argmin(process.mean(path))]
     z = jnp.concatenate([path, inside(acquisition.scattered(here, ahead, draws, step))])

@@ -7,7 +7,7 @@ import pytest
 import scipy.stats
 
 import jzo
-from jzo._core.layout import read_start
+from jzo._core.start import read_start
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.auto import shaping, tuning
 from jzo._solvers.auto.bfgs import Trial, _secant_shear, bfgs_step, first_bfgs

@@ -1,0 +1,94 @@
+"""Judges the answer against the limits of `subject_to`."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jzo._core.layout import Layout
+from jzo._core.linalg import ratio
+from jzo._core.pytree import Node
+from jzo._run.records import Run, RunConfig
+from jzo._solvers.sqp import Sqp
+
+_CLEAR = 3.3  # standard errors of the fresh samples, beyond which a limit is broken
+_CLEAR_IN_RUN = 5  # and of the run's own estimate, whose error is less certain
+_ROUNDING = 10  # times the rule's tolerance
+_MOST_NAMES = 4
+
+
+class Breaches(Node):
+    """For each output, its mean less the nearest that the limits allow."""
+
+    gap: Array
+    mean: Array
+    error: Array
+    is_clear: Array
+
+    def described(self, outputs: Layout, at: tuple[int, ...]) -> str:
+        """For the run at this index of a batch. It is empty if no mean is outside."""
+        gap, mean, error, is_clear = (
+            np.asarray(one)[at] for one in vars(self).values()
+        )
+        names, is_broken = _entry_names(outputs), is_clear.any()
+        listed = np.flatnonzero(is_clear if is_broken else gap != 0)
+        sentences = [
+            f"The mean of {names[i]} is not finite."
+            if np.isnan(gap[i])
+            else f"The mean of {names[i]} is {mean[i]:.6g}"
+            + f" ± {error[i]:.2g}" * bool(error[i])
+            + f", which is {abs(gap[i]):.3g} too {'high' if gap[i] > 0 else 'low'}"
+            + ("." if is_broken else ", within sampling error.")
+            for i in listed[:_MOST_NAMES]
+        ]
+        more = len(listed) - _MOST_NAMES
+        return " ".join(sentences + [f"{more} more outputs are outside."] * (more > 0))
+
+
+def _entry_names(outputs: Layout) -> list[str]:
+    return [
+        f"`{name or 'outputs'}{list(index) or ''}`"
+        for name, leaf in zip(outputs.names, outputs.variables, strict=True)
+        for index in np.ndindex(leaf.shape)
+    ]
+
+
+def breaches(config: RunConfig, run: Run) -> Breaches | None:
+    """By the fresh samples. The run's own are more, and may also show a limit broken.
+
+    Those cannot show it met, as the answer was chosen to suit them.
+    """
+    solver, limits, fresh = config.solver, config.space.limits, run.assessment
+    if not isinstance(solver, Sqp) or fresh.outputs_at_answer is None:
+        return None
+    assert limits is not None
+    own, seen = solver.outputs(config.space, run.state), fresh.outputs_at_answer
+    is_limited = limits.is_limited
+    eps = float(jnp.finfo(run.state.point.dtype).eps)
+
+    def judged(mean: Array, error: Array, quantile: Array | float) -> Breaches:
+        mean = jnp.where(is_limited, mean, 0)
+        tolerance = _ROUNDING * own.tolerance + 16 * eps * abs(mean)
+        allowed = quantile * error + tolerance
+        gap = limits.gaps(mean, allowed)
+        gap = jnp.where(is_limited & (abs(gap) > tolerance), gap, 0)
+        return Breaches(gap, mean, error, abs(gap) > allowed)
+
+    # A few samples may tie, or miss the rare ones that the run has met.
+    count = seen.count.astype(seen.mean.dtype)
+    error = ratio(jnp.maximum(seen.deviation, own.deviation), jnp.sqrt(count))
+    error = jnp.where(is_limited, error, 0)
+    found = judged(seen.mean, error, _CLEAR + ratio(10, count))
+    is_missing = is_limited & (count == 0) & (fresh.at_answer.count > 0)
+    found = Breaches(
+        jnp.where(is_missing, jnp.nan, jnp.where(count > 0, found.gap, 0)),
+        found.mean,
+        found.error,
+        is_missing | (found.is_clear & (count > 0)),
+    )
+    earlier = judged(own.mean, own.error, _CLEAR_IN_RUN)
+    # The fresh samples must not speak against it.
+    agrees = abs(earlier.mean - found.mean) <= _CLEAR * jnp.hypot(error, own.error)
+    is_shown = earlier.is_clear & agrees & ~found.is_clear & (own.error > 0)
+    return Breaches(
+        *map(jnp.where, [is_shown] * 4, vars(earlier).values(), vars(found).values())
+    )

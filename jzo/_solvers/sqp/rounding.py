@@ -1,0 +1,104 @@
+"""Chooses whole numbers by a local search on the model, and fits the reals to them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jzo._core.linalg import dot
+from jzo._sets.lattice import is_inside
+from jzo._solvers.sqp import tuning
+from jzo._solvers.sqp.domain import Domain
+from jzo._solvers.sqp.subproblem import Step, Subproblem, output_units, solve
+from jzo._solvers.sqp.surface import Surface
+
+_TIE_BREAK = 0.02  # of two points that cost the same, that with more room wins
+_SLACK = 1e-3  # of an output's unit, by which the model may be off
+
+
+def _moves(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The variables and signs of each move: none, then by one unit, then of two."""
+    variables, signs = np.r_[0, np.arange(2 * n) % n], np.r_[0, np.repeat([1, -1], n)]
+    first, second = np.triu_indices(2 * n + 1 if n <= tuning.LARGEST_SWAPS else 0, 1)
+    is_pair = (first > 0) & (variables[first] != variables[second])
+    singles = np.stack([np.arange(2 * n + 1), np.zeros(2 * n + 1, int)], 1)
+    moves = np.concatenate([singles, np.stack([first, second], 1)[is_pair]])
+    return variables[moves].astype(np.int32), signs[moves].astype(float)
+
+
+def whole_step(
+    domain: Domain,
+    problem: Subproblem,
+    surface: Surface,
+    relaxed: Step,
+    margin: Array,
+) -> Step:
+    """A step near `relaxed` from a whole point, which `surface` is centred on.
+
+    A point that is new must be `margin` further inside the limits.
+    """
+    u, is_whole, w = problem.origin, domain.is_whole, problem.width
+    reach = jnp.where(is_whole, jnp.floor(w + 0.7), 0)
+    near = domain.encode(domain.point(u + relaxed.d)) - u
+    near = jnp.where((abs(near) <= reach).all(where=is_whole), near, 0)
+    d = _searched(domain, u, surface, near, w, reach, relaxed.multipliers, margin)
+    d = jnp.where(is_whole, d, 0)
+    slope = problem.slope.at[0].add(problem.curved(d))
+    level = problem.level + (surface.at(d) - surface.level)
+    rest = problem.replace(origin=u + d, level=level, slope=slope)
+    step = solve(domain, rest, ~is_whole)
+    return step.replace(d=d + step.d)
+
+
+def _searched(
+    domain: Domain,
+    u: Array,
+    surface: Surface,
+    start: Array,
+    width: Array,
+    reach: Array,
+    multipliers: Array,
+    margin: Array,
+) -> Array:
+    """Takes the best move until none is left: the least excess, then the least cost."""
+    variables, signs = _moves(len(u))
+    effects = surface.slope[1:] * jnp.where(domain.is_whole, 1, width)[None]
+    units = output_units(surface.level[1:], effects)
+    # What the real variables can make up for is charged at its price instead.
+    room = jnp.where(domain.is_whole[None], 0, abs(effects)).sum(1) / 2
+    prices = jnp.append(1, multipliers * jnp.where(room > 0, 1, _TIE_BREAK))
+    lower = jnp.maximum(domain.lower - u, -reach)
+    upper = jnp.minimum(domain.upper - u, reach)
+
+    def moved(d: Array, variables: Array, signs: Array) -> Array:
+        return d.at[variables].add(signs)
+
+    def improve(carry: tuple) -> tuple:
+        rounds, d, _ = carry
+        here, targets = surface.moved(d), d[variables] + signs
+        changes = signs[None] * (
+            here.slope[:, variables] + signs[None] * here.bend[:, variables]
+        )
+        changes = changes.sum(-1).T
+        is_open = domain.is_whole[variables] & (lower[variables] <= targets)
+        is_open = ((is_open & (targets <= upper[variables])) | (signs == 0)).all(1)
+        if domain.region is not None:
+            points = u[None] + jax.vmap(moved, (None, 0, 0))(d, variables, signs)
+            fits = jax.vmap(is_inside, (None, 0))
+            is_open &= fits(domain.region, points.astype(domain.dtype))
+        away = jnp.where(domain.is_whole, abs(d), 0).sum()
+        is_new = away + (abs(targets) - abs(d[variables])).sum(1) > 0.5
+        outputs = here.level[None, 1:] + changes[:, 1:]
+        outputs += jnp.where(is_new[:, None], margin[None], 0)
+        gaps = jax.vmap(domain.limits.gaps, (0, None))(outputs, units)
+        excess = jnp.maximum((abs(gaps) - room[None]) / units[None] - _SLACK, 0).sum(1)
+        excess = jnp.where(is_open, excess, jnp.inf)
+        best = jnp.argmin(
+            jnp.where(excess <= excess.min(), dot(changes, prices), jnp.inf)
+        )
+        chosen = jnp.asarray(variables)[best], jnp.asarray(signs)[best]
+        return rounds + 1, moved(d, *chosen), best > 0
+
+    return lax.while_loop(
+        lambda carry: carry[2] & (carry[0] < 2 * len(u) + 2), improve, (0, start, True)
+    )[1]

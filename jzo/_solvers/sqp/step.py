@@ -1,0 +1,254 @@
+"""One iteration: probe around the centre, step, and choose the answer."""
+
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jzo._core.linalg import dot, norm, ratio, safe_norm
+from jzo._estimator.oracle import Oracle
+from jzo._sampling import counter
+from jzo._solvers.search import tuning as shared
+from jzo._solvers.sqp import tuning
+from jzo._solvers.sqp.best import Best
+from jzo._solvers.sqp.domain import Domain
+from jzo._solvers.sqp.stencil import Plan, Reading, read
+from jzo._solvers.sqp.subproblem import output_units
+from jzo._solvers.sqp.surface import Surface, lagrangian
+from jzo._solvers.sqp.tracking import Pace, Tracker, first_tracker
+from jzo._solvers.sqp.trust_region import TrustRegion, first_trust_region
+from jzo._solvers.state import Info, State
+
+
+class SqpState(State):
+    """`x` is the answer so far, and `centre` is where the next probes go.
+
+    Attributes:
+        scale: each variable's width in the user's units.
+        guess, width: the first and the present ones, in the search's coordinates.
+        searches: how often one without noise has ended.
+        trust_region: None if the variables are too many for it.
+    """
+
+    centre: Array
+    scale: Array
+    guess: Array
+    width: Array
+    is_noisy: Array
+    searches: Array
+    best: Best
+    tracker: Tracker
+    trust_region: TrustRegion | None
+
+    @property
+    def plan(self) -> Plan:
+        return self.sampler.route
+
+
+def advanced(oracle: Oracle, domain: Domain, old: SqpState) -> tuple[SqpState, Info]:
+    plan, u = old.plan, domain.encode(old.centre)
+    sizes = domain.sizes(u, old.guess)
+    probe = _probe_width(domain, old, sizes)
+    reading = read(oracle, domain, plan, old.centre, probe, old.batch_size)
+    new = old.replace(
+        best=old.best.including(domain, reading, sizes),
+        is_noisy=old.is_noisy | _shows_noise(domain, reading, old.num_iters == 0),
+    )
+    tracked = partial(_tracked, domain, old, new, reading)
+    if plan.on_axes:
+        new, surface, y = lax.cond(
+            new.is_noisy, tracked, partial(_trusted, domain, new, reading)
+        )
+    else:
+        new, surface, y = tracked()
+    is_stranded = jnp.isinf(old.best.excess) & (reading.count == 0)
+    new = optax.tree.where(is_stranded, _restarted(domain, new), new)
+
+    derivative = domain.chart.coordinates.derivative(new.centre)
+    new = new.replace(
+        point=jnp.where(new.is_noisy, new.centre, new.best.point),
+        scale=new.guess.astype(domain.dtype) * derivative,
+        batch_size=_next_batch(new, _progress(old)),
+    )
+    return new, _info(domain, old, new, reading, surface, y, probe)
+
+
+def _shows_noise(domain: Domain, reading: Reading, is_first: Array) -> Array:
+    """The samples of a chance often tie, and then it shows no slope either."""
+    surface, limits = reading.surface, domain.limits
+    has_scatter = reading.deviation > 8 * domain.eps * abs(surface.level)
+    is_flat = limits.is_limited & ~surface.slope[1:].any(1)
+    return has_scatter.any() | (is_first & limits.is_seeded & is_flat.any())
+
+
+def _cycled(choices: tuple[float, ...], searches: Array) -> Array:
+    return jnp.array(choices, float)[searches % len(choices)]
+
+
+def _probe_width(domain: Domain, state: SqpState, sizes: Array) -> Array:
+    plan, width = state.plan, state.width
+    if not plan.on_axes:
+        return width / (plan.frames * plan.frame) ** 0.5
+    # A random F may hide its noise from the first probes, and its slopes from close ones.
+    close = width * _cycled(tuning.PROBE_SHARES, state.searches)
+    is_wide = state.is_noisy | (state.num_iters == 0)
+    return jnp.maximum(jnp.where(is_wide, width, close), domain.eps**0.5 * sizes)
+
+
+def _progress(state: SqpState) -> Array:
+    """The share of the budget that is used once this iteration is done."""
+    used = state.num_evals + 2 * state.batch_size, state.num_iters + 1
+    limits = state.budget.max_evals, state.budget.max_iters
+    shares = ratio(jnp.stack(used).astype(float), jnp.stack(limits).astype(float), 1)
+    return jnp.minimum(shares.max(), 1)
+
+
+def _next_batch(state: SqpState, progress: Array) -> Array:
+    """Noisy outputs get more and more samples at the centre, as the end draws near."""
+    plan, has_noisy_outputs = state.plan, (state.tracker.deviation[1:] > 0).any()
+    extra = jnp.where(has_noisy_outputs, jnp.ceil(plan.extra * progress), 0)
+    is_tracking = state.is_noisy | (not plan.on_axes)
+    pairs = jnp.where(is_tracking, plan.usual + extra.astype(np.int32), plan.fewest)
+    return pairs.astype(np.int32)
+
+
+def _is_blind(domain: Domain, surface: Surface, width: Array) -> Array:
+    """Whether an output that breaks its limit shows no slope at all.
+
+    Limits are usually what keeps the value from falling, so the way back is uphill.
+    """
+    effects, outputs = surface.slope[1:] * width[None], surface.level[1:]
+    gaps = domain.limits.gaps(outputs, output_units(outputs, effects))
+    is_flat = ~effects.any(1)
+    return (is_flat & (abs(gaps) > 8 * domain.eps * abs(outputs))).any()
+
+
+def _trusted(
+    domain: Domain, state: SqpState, reading: Reading
+) -> tuple[SqpState, Surface, Array]:
+    assert state.trust_region is not None
+    u, budget = domain.encode(state.centre), state.budget
+    region, width = state.trust_region.judged(domain, u, reading, state.width)
+    surface, sizes = region.surface, domain.sizes(region.base, state.guess)
+    effects, outputs = surface.slope[1:] * sizes[None], surface.level[1:]
+    units = output_units(outputs, effects)
+    is_broken = (abs(domain.limits.gaps(outputs, units)) > 4 * domain.eps * units).any()
+    affordable = (budget.max_evals - state.num_evals) // (2 * state.plan.fewest)
+    left = jnp.minimum(affordable, budget.max_iters - state.num_iters) - 1
+    is_closing = is_broken & (left <= tuning.CLOSING_ITERS)
+    region = region.proposing(domain, width, jnp.where(is_closing, 0.0, 1.0))
+
+    d = region.step.d
+    is_over = (abs(d) <= 4 * domain.eps * sizes).all() | (region.age == 0)
+    is_over |= ~is_broken & ~(region.promise > region.rounding(domain))
+    new = state.replace(
+        trust_region=region, width=width, centre=domain.point(region.base + d)
+    )
+    is_blind = _is_blind(domain, surface, width) & (region.age > 0)
+    uphill = jnp.where(is_blind, jnp.sign(surface.slope[0]), 0)
+    new = optax.tree.where(is_over | is_blind, _restarted(domain, new, uphill), new)
+    return new, surface, region.step.multipliers
+
+
+def _tracked(
+    domain: Domain, old: SqpState, state: SqpState, reading: Reading
+) -> tuple[SqpState, Surface, Array]:
+    plan, u = state.plan, domain.encode(state.centre)
+    share = 1 if plan.on_axes else min(plan.frames * plan.frame / len(u), 1)
+    pace = Pace(_progress(state), share)
+    # What a search made of noise before it was seen is not to be trusted.
+    is_news = state.is_noisy & ~old.is_noisy & plan.on_axes
+    width = jnp.where(is_news, state.guess, state.width)
+    tracker = state.tracker.replace(
+        position=jnp.where(state.tracker.age == 0, u, state.tracker.position)
+    )
+    known = tracker.including(u, reading)
+    is_blind = _is_blind(domain, known.surface, width)
+    sizes = domain.sizes(u, state.guess)
+    widest = jnp.maximum(tuning.WIDEST * sizes, state.guess)
+    widest = jnp.minimum(widest, shared.RANGE_SHARE * domain.capped(3 * widest))
+    fresh = reading.surface.replace(
+        slope=jnp.where(
+            reading.is_measured[None], reading.surface.slope, known.surface.slope
+        )
+    )
+    new = known.stepped(domain, fresh, width, pace, jnp.where(is_blind, -4.0, 1.0))
+    new, resized = new.resized(domain, width, widest, pace)
+    resized = jnp.where(reading.has_failure, 0.8 * jnp.minimum(width, resized), resized)
+    is_sound = (reading.count > 0) & jnp.isfinite(new.position + resized).all()
+    tracker, width = optax.tree.where(
+        is_sound, (new, resized), (tracker.retreated(), 0.7 * width)
+    )
+    width = jnp.maximum(width, 16 * domain.eps * sizes)
+    state = state.replace(
+        tracker=tracker, width=width, centre=domain.point(tracker.position)
+    )
+    return state, tracker.surface, tracker.multipliers
+
+
+def _restarted(domain: Domain, state: SqpState, uphill: Array | int = 0) -> SqpState:
+    """A new search near the best point, or further and further off if there is none."""
+    n, outputs, searches = len(state.point), domain.limits.size, state.searches + 1
+    is_lost = jnp.isinf(state.best.excess) | jnp.any(uphill != 0)
+    roaming = 1.5 ** jnp.minimum(searches, 20).astype(float)
+    factor = jnp.where(is_lost, roaming, _cycled(tuning.RESTART_WIDTHS, searches))
+    best = domain.encode(state.best.point)
+    width = domain.capped(factor * state.guess)
+    width = jnp.where(domain.is_whole, jnp.maximum(width, 1), width)
+    draw = counter.normals(state.key, state.num_iters, 0, 1, n).astype(float).ravel()
+    draw = jnp.where((uphill != 0) & (searches % 2 == 1), uphill, draw)
+    # A probe may have found the first value, and then that is the place to begin.
+    has_begun = (state.tracker.age > 0) | (
+        state.trust_region is not None and state.trust_region.age > 0
+    )
+    centre = domain.point(best + jnp.where(has_begun | is_lost, width * draw, 0))
+    u = domain.encode(centre)
+    return state.replace(
+        centre=centre,
+        width=width,
+        searches=searches,
+        tracker=first_tracker(u, outputs),
+        trust_region=state.trust_region and first_trust_region(u, outputs),
+    )
+
+
+def _info(
+    domain: Domain,
+    old: SqpState,
+    new: SqpState,
+    reading: Reading,
+    surface: Surface,
+    y: Array,
+    probe: Array,
+) -> Info:
+    """The residual is the Lagrangian's, and has no error bound unless limits hold."""
+    x, tracker, space = old.centre, new.tracker, domain.chart.space.replace(scale=None)
+    per_unit = 1 / domain.chart.coordinates.derivative(x).astype(float)
+    gradient = jnp.where(domain.is_whole, 0, lagrangian(surface.slope, y) * per_unit)
+    rate = ratio(1e-3 * new.scale.min(), safe_norm(gradient).astype(x.dtype), 1)
+    residual = space.descend(x, gradient.astype(x.dtype), rate)[1].astype(float)
+    # A limit with a price must be reached, and one without must not be broken.
+    sizes, outputs = domain.sizes(domain.encode(x), new.guess), surface.level[1:]
+    units = output_units(outputs, surface.slope[1:] * sizes[None])
+    force = norm(surface.slope[0] * sizes) + dot(abs(y), units)
+    pushed = outputs + ratio(y * units, force) * units
+    slack = (outputs - domain.limits.projection(units)(pushed)) / units
+    residual += force * norm(slack) / norm(sizes / per_unit)
+    spread = lagrangian(tracker.slope_spread, abs(y)) * per_unit
+    error = ratio(norm(spread), jnp.sqrt(tracker.mass))
+    is_answer = new.is_noisy | (new.best.excess == 0)
+    moved = domain.encode(new.centre) - tracker.anchor
+    expected = surface.level[0] + dot(surface.slope[0], moved)
+    value = jnp.where(new.is_noisy, expected, new.best.row[0])
+    rows = reading.rows
+    return Info(
+        value=jnp.where(jnp.isfinite(rows).any(), value, jnp.nan),
+        residual=jnp.nan_to_num(residual),
+        error=jnp.where(is_answer & (reading.count > 0), error, jnp.inf),
+        learning_rate=0.0,
+        smoothing=safe_norm(probe / new.guess),
+        batch_size=old.batch_size,
+        is_flat=(jnp.nanmax(rows, 0) == jnp.nanmin(rows, 0)).all(),
+    )

@@ -1,0 +1,200 @@
+"""Steps with noise: a stochastic gradient method that keeps to running estimates.
+
+The value descends along this iteration's gradient of the Lagrangian, which is unbiased.
+The limits are held by running means of the slopes, and a Kalman filter of the outputs.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jzo._core.linalg import dot, faded_rms, inner, norm, ratio
+from jzo._core.pytree import Node, static
+from jzo._solvers.sqp import tuning
+from jzo._solvers.sqp.domain import Domain
+from jzo._solvers.sqp.rounding import whole_step
+from jzo._solvers.sqp.stencil import Reading
+from jzo._solvers.sqp.subproblem import Step, Subproblem, output_units, solve
+from jzo._solvers.sqp.surface import Surface, flat_surface, lagrangian
+
+
+class Pace(Node):
+    """Where a run stands.
+
+    Attributes:
+        progress: the share of its budget that it has used.
+        share: of the directions that an iteration probes, at most 1.
+    """
+
+    progress: Array
+    share: float = static()
+
+
+class Tracker(Node):
+    """Running estimates at `anchor`, the last centre that had a value.
+
+    Attributes:
+        position: the iterate, in which whole numbers are relaxed.
+        slope_spread, bend_spread: the deviations of one iteration's estimates.
+        mass: the iterations that the running means hold.
+        deviation, count: that of one evaluation, and how many the level is worth.
+        drift: the running mean of the steps, in widths.
+    """
+
+    position: Array
+    anchor: Array
+    surface: Surface
+    slope_spread: Array
+    bend_spread: Array
+    mass: Array
+    deviation: Array
+    count: Array
+    multipliers: Array
+    drift: Array
+    age: Array
+
+    @property
+    def error(self) -> Array:
+        """The standard error of the level."""
+        return ratio(self.deviation, jnp.sqrt(self.count))
+
+    def doubt(self, d: Array) -> Array:
+        """The error of the change that the model expects over d."""
+        surface, mass = self.surface, jnp.maximum(self.mass, 1)
+        parts = [
+            norm(self.slope_spread * d[None]) / jnp.sqrt(mass),
+            inner(surface.bend * d[None], d[None]),
+            0.1 * dot(surface.slope, d),
+        ]
+        return norm(jnp.stack(parts, 1))
+
+    def including(self, u: Array, reading: Reading) -> "Tracker":
+        old, seen, d = self.surface, reading.surface, u - self.anchor
+        age = self.age + 1
+        mass = jnp.minimum(self.mass + 1, 1 + tuning.MEMORY * (age - 1))
+        rate = 1 / mass
+        deviation = faded_rms(self.deviation, reading.deviation, rate)
+        deviation = jnp.where(reading.count > 1, deviation, self.deviation)
+        staleness = ratio(self.doubt(d), deviation, jnp.inf) ** 2
+        kept = ratio(self.count, 1 + self.count * jnp.minimum(staleness, 1e9))
+        count = kept + reading.count
+        expected = old.level + dot(old.slope, d)
+        level = seen.level + (expected - seen.level) * kept / count
+
+        def following(mean: Array, spread: Array, new: Array) -> tuple[Array, Array]:
+            surprise = jnp.where(reading.is_measured[None], new - mean, 0)
+            first = jnp.where(self.age > 0, abs(surprise), abs(new) / 2)
+            return mean + rate * surprise, faded_rms(spread, first, rate)
+
+        slope, slope_spread = following(old.slope, self.slope_spread, seen.slope)
+        bend, bend_spread = following(old.bend, self.bend_spread, seen.bend)
+        surface = Surface(level, slope, bend)
+        return self.replace(
+            anchor=u,
+            surface=surface,
+            slope_spread=slope_spread,
+            bend_spread=bend_spread,
+            mass=mass,
+            deviation=deviation,
+            count=count,
+            age=age,
+        )
+
+    def _spread(self, spreads: Array, y: Array) -> Array:
+        return norm((jnp.append(1, y)[:, None] * spreads).T)
+
+    def _typical_slope(self, y: Array) -> Array:
+        """The root mean square of one iteration's slope of the Lagrangian."""
+        mean = lagrangian(self.surface.slope, y)
+        return jnp.hypot(mean, self._spread(self.slope_spread, y))
+
+    def _clear_bend(self, y: Array, pace: Pace) -> Array:
+        """The bends of the Lagrangian's parts, less what chance would give."""
+        errors = self.bend_spread / jnp.sqrt(self.mass)
+        clear = jnp.maximum(abs(self.surface.bend) - errors, 0)
+        return lagrangian(clear, abs(y)) / pace.share
+
+    def _curvature(self, y: Array, width: Array, pace: Pace) -> Array:
+        """Under this, a typical slope asks for a step of one width."""
+        own = self._typical_slope(y) / width + 2 * self._clear_bend(y, pace)
+        effects = own * width * width
+        return jnp.maximum(effects, 1e-3 * effects.mean()) / width / width
+
+    def stepped(
+        self, domain: Domain, fresh: Surface, width: Array, pace: Pace, weight: Array
+    ) -> "Tracker":
+        """`weight` is that of the value in the step, normally 1."""
+        is_rounded = domain.is_whole & (pace.progress > 1 - tuning.ROUNDED_SHARE)
+        origin = jnp.where(domain.is_whole & ~is_rounded, self.position, self.anchor)
+        surface = self.surface
+        level = surface.level + dot(surface.slope, origin - self.anchor)
+        y = self._multipliers(domain, origin, level, width, pace)
+
+        left = jnp.clip((1 - pace.progress) / tuning.ANNEALED, 0.02, 1)
+        gain = tuning.GAIN * left * jnp.minimum(tuning.GAIN_ITERS / self.age, 1) ** 0.5
+        gradient = surface.slope[0] + lagrangian(fresh.slope - surface.slope, y)
+        inward = jnp.sign(y) * self.error[1:]
+        aim = level.at[1:].add(tuning.MARGIN * inward)
+        slope = surface.slope.at[0].set(weight * gradient)
+        curvature = self._curvature(y, width, pace) / gain
+        problem = Subproblem(origin, aim, slope, curvature, width)
+
+        def rounded() -> Step:
+            d = jnp.zeros_like(origin)
+            still = Step(d, y, jnp.array(True), gain, 0 * y)
+            unit = jnp.where(domain.is_whole, 1, width)
+            doubt = (self.slope_spread[1:] / jnp.sqrt(self.mass)).mean(
+                1, where=domain.is_whole[None]
+            )
+            margin = jnp.sign(y) * jnp.hypot(self.error[1:], doubt)
+            return whole_step(
+                domain, problem.replace(width=unit), surface, still, margin
+            )
+
+        if domain.has_whole:
+            d = lax.cond(is_rounded.any(), rounded, lambda: solve(domain, problem)).d
+        else:
+            d = solve(domain, problem).d
+        drift = self.drift + (d / width / gain - self.drift) / 3
+        kept = jnp.exp(-tuning.FORGETTING * ((d / width) ** 2).mean())
+        return self.replace(
+            position=origin + d, multipliers=y, drift=drift, mass=self.mass * kept
+        )
+
+    def _multipliers(
+        self, domain: Domain, origin: Array, level: Array, width: Array, pace: Pace
+    ) -> Array:
+        """By least squares, as if the limits were met: their prices, and no penalty."""
+        slope = self.surface.slope
+        units = output_units(level[1:], slope[1:] * width[None])
+        met = level.at[1:].add(-domain.limits.gaps(level[1:], units))
+        curvature = self._curvature(self.multipliers, width, pace)
+        step = solve(domain, Subproblem(origin, met, slope, curvature, width))
+        return jnp.where(step.is_met, step.multipliers, self.multipliers)
+
+    def resized(
+        self, domain: Domain, width: Array, widest: Array, pace: Pace
+    ) -> tuple["Tracker", Array]:
+        """Towards the widths at which F is still about linear beside its noise."""
+        y, mass = self.multipliers, jnp.maximum(self.mass, 1)
+        allowed = tuning.NONLINEARITY * mass ** (-1 / 6) * self._typical_slope(y)
+        room = ratio(allowed, self._clear_bend(y, pace) * width, jnp.inf)
+        is_travelling = abs(self.drift) > 0.75
+        fastest = jnp.where(is_travelling, 0.7, 0.2 / jnp.sqrt(mass))
+        logs = jnp.clip(jnp.log(room) / mass, -1.2, fastest)
+        excess = jnp.log(width / widest)
+        logs = jnp.where(is_travelling, logs, jnp.minimum(logs, -excess / 2))
+        new = domain.capped(width * jnp.exp(logs))
+        new = jnp.where(domain.is_whole, jnp.maximum(new, 1), new)
+        kept = jnp.exp(-4 * (jnp.log(new / width) ** 2).mean())
+        return self.replace(mass=self.mass * kept), new
+
+    def retreated(self) -> "Tracker":
+        return self.replace(position=(self.position + self.anchor) / 2)
+
+
+def first_tracker(u: Array, outputs: int) -> Tracker:
+    surface, zero = flat_surface(outputs, len(u)), jnp.zeros((), float)
+    level, zeros = surface.level, surface.slope
+    return Tracker(
+        u, u, surface, zeros, zeros, zero, level, level, level[1:], 0 * u, zero
+    )

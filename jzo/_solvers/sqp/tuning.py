@@ -1,0 +1,48 @@
+"""The tuning numbers of the rule for `subject_to`. None has units.
+
+A width is the furthest that a step may move a variable.
+"""
+
+# The plan
+
+LARGEST_AXES = 64  # variables, beyond which the probes go along random signs,
+FEWEST_SWEEPS = 5  # as they do if the budget allows fewer passes over the axes
+MOST_SIGNS = 16  # pairs in a frame of signs
+FEWEST_ITERS = 20  # a tight budget gets smaller frames, to allow this many iterations
+WANTED_ITERS = 150  # a larger budget gets more frames in each,
+MOST_FRAMES = 64  # up to this
+FINAL_SHARE, MOST_FINAL = 10, 400  # one evaluation in this many judges the answer,
+LEAST_FINAL_SHARE = 50  # and in a long run one in this many
+
+# Measuring
+
+SHORT_SIDE = 0.3  # a side that the set cuts to this share of the other is replaced
+BEND_PRIOR = 0.3  # the size of a bend beside a slope, where the probes cannot tell
+
+# The subproblem
+
+ADMM_STEPS, ADMM_ROUNDS = 25, 16  # between changes of its penalty, and at most
+RELAXATION = 1.6
+LARGEST_MULTIPLIER = 1e3  # beyond which a limit gives way
+LARGEST_SWAPS = 32  # variables, beyond which whole ones are moved one at a time
+
+# Without noise
+
+PROBE_SHARES = 0.1, 0.01, 1.0  # of the width, in successive searches
+RESTART_WIDTHS = 1.0, 0.3, 1.0, 3.0, 0.1, 1.0, 10.0  # of the first, likewise
+GROWTH, SHRINKAGE = 2.5, 0.35  # of a width
+CLOSING_ITERS = 2  # the last ones only restore the limits
+TOLERANCE = 1e-5  # of a limit, as a share of what the output changes by over x's size
+
+# With noise
+
+GAIN = 0.5  # a step, in widths,
+GAIN_ITERS = 20  # until this many iterations, from which it falls as the root,
+ANNEALED = 0.7  # and in this last share of the budget to zero
+MEMORY = 0.4  # the most of the run that the running means hold
+FORGETTING = 1.0  # they lose this share for each squared width moved
+NONLINEARITY = 0.5  # the even part of a pair over its odd part, which sets the width
+WIDEST = 0.4  # of a variable's size, unless it is travelling
+OUTLIER = 10.0  # deviations, at which a slope is cut
+ROUNDED_SHARE = 0.35  # the last share of the budget, spent on whole points
+MARGIN = 0.5  # standard errors by which it aims inside a limit
