@@ -66,6 +66,10 @@ class Sqp(Solver):
         domain = domain_of(space, x)
         coordinates, plenty = domain.chart.coordinates, jnp.full((), 1e6, x.dtype)
         guess = first_calibration(state.layout, x, coordinates, plenty, 1).guess
+        # Wide bounds are often loose ones, and a long step may leave all slopes behind.
+        unbounded = coordinates.replace(ranges=jnp.full_like(x, jnp.inf))
+        own = first_calibration(state.layout, x, unbounded, plenty, 1).guess
+        guess = jnp.where(x == 0, guess, jnp.minimum(guess, own))
         u, outputs = domain.encode(x), domain.limits.size
         is_small = len(x) <= tuning.LARGEST_AXES
         batch = jnp.int32(plan.fewest if plan.on_axes else plan.usual)

@@ -121,7 +121,10 @@ def read(
 
 def _probes(domain: Domain, u: Array, steps: Array, on_axes: bool) -> Array:
     """Both sides. At a bound, an axis gets a second point on the side that has room."""
-    wanted = u[None, None] + jnp.stack([steps, -steps])
+    # F is often singular on a bound, so a real variable stops short of it.
+    share = jnp.where(domain.is_whole, 1, tuning.TO_THE_BOUND)
+    room = [(share * (bound - u))[None, None] for bound in (domain.lower, domain.upper)]
+    wanted = u[None, None] + jnp.clip(jnp.stack([steps, -steps]), *room)
     if not on_axes or domain.chart.space.region is None:
         return domain.point(wanted)
 

@@ -94,7 +94,7 @@ def _probe_width(domain: Domain, state: SqpState, sizes: Array) -> Array:
     # A random F may hide its noise from the first probes, and its slopes from close ones.
     close = width * _cycled(tuning.PROBE_SHARES, state.searches)
     is_wide = state.is_noisy | (state.num_iters == 0)
-    return jnp.maximum(jnp.where(is_wide, width, close), domain.eps**0.5 * sizes)
+    return jnp.maximum(jnp.where(is_wide, width * state.tracker.probe, close), domain.eps**0.5 * sizes)
 
 
 def _progress(state: SqpState) -> Array:
@@ -167,7 +167,7 @@ def _tracked(
     known = tracker.including(u, reading)
     is_blind = _is_blind(domain, known.surface, width)
     sizes = domain.sizes(u, state.guess)
-    widest = jnp.maximum(tuning.WIDEST * sizes, state.guess)
+    widest = tuning.WIDEST * sizes
     widest = jnp.minimum(widest, shared.RANGE_SHARE * domain.capped(3 * widest))
     fresh = reading.surface.replace(
         slope=jnp.where(

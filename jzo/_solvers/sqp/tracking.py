@@ -37,7 +37,11 @@ class Tracker(Node):
         slope_spread, bend_spread: the deviations of one iteration's estimates.
         mass: the iterations that the running means hold.
         deviation, count: that of one evaluation, and how many the level is worth.
-        drift: the running mean of the steps, in widths.
+        velocity: the last step.
+        drift, drift_square: the running means of the steps less their momentum, in
+            widths, and of their squares.
+        settled: the iterations since the steps last kept to one direction.
+        probe: the length of each variable's probes, in widths.
     """
 
     position: Array
@@ -49,13 +53,24 @@ class Tracker(Node):
     deviation: Array
     count: Array
     multipliers: Array
+    velocity: Array
     drift: Array
+    drift_square: Array
+    settled: Array
+    probe: Array
     age: Array
 
     @property
     def error(self) -> Array:
         """The standard error of the level."""
         return ratio(self.deviation, jnp.sqrt(self.count))
+
+    @property
+    def momentum(self) -> Array:
+        """High while the gradients agree, as along a valley, and 0 if they are noise."""
+        agreement = ratio(inner(self.drift, self.drift), self.drift_square.sum())
+        low, high = tuning.AGREEMENT
+        return tuning.MOMENTUM * jnp.clip((agreement - low) / (high - low), 0, 1)
 
     def doubt(self, d: Array) -> Array:
         """The error of the change that the model expects over d."""
@@ -130,13 +145,14 @@ class Tracker(Node):
         y = self._multipliers(domain, origin, level, width, pace)
 
         left = jnp.clip((1 - pace.progress) / tuning.ANNEALED, 0.02, 1)
-        gain = tuning.GAIN * left * jnp.minimum(tuning.GAIN_ITERS / self.age, 1) ** 0.5
+        gain = tuning.GAIN * left / jnp.maximum(self.settled / tuning.GAIN_ITERS, 1)**tuning.POWER
+        curvature = self._curvature(y, width, pace) / gain
+        carried = self.momentum * self.velocity
         gradient = surface.slope[0] + lagrangian(fresh.slope - surface.slope, y)
         inward = jnp.sign(y) * self.error[1:]
         aim = level.at[1:].add(tuning.MARGIN * inward)
-        slope = surface.slope.at[0].set(weight * gradient)
-        curvature = self._curvature(y, width, pace) / gain
-        problem = Subproblem(origin, aim, slope, curvature, width)
+        slope = surface.slope.at[0].set(weight * gradient - curvature * carried)
+        problem = Subproblem(origin, aim, slope, curvature, width + abs(carried))
 
         def rounded() -> Step:
             d = jnp.zeros_like(origin)
@@ -154,10 +170,16 @@ class Tracker(Node):
             d = lax.cond(is_rounded.any(), rounded, lambda: solve(domain, problem)).d
         else:
             d = solve(domain, problem).d
-        drift = self.drift + (d / width / gain - self.drift) / 3
+        push, momentum = (d - carried) / width / gain, self.momentum
         kept = jnp.exp(-tuning.FORGETTING * ((d / width) ** 2).mean())
         return self.replace(
-            position=origin + d, multipliers=y, drift=drift, mass=self.mass * kept
+            position=origin + d,
+            multipliers=y,
+            velocity=d,
+            drift=self.drift + tuning.DRIFT * (push - self.drift),
+            drift_square=self.drift_square + tuning.DRIFT * (push**2 - self.drift_square),
+            settled=(self.settled + 1) * (1 - 0.2 * momentum),
+            mass=self.mass * kept,
         )
 
     def _multipliers(
@@ -178,7 +200,7 @@ class Tracker(Node):
         y, mass = self.multipliers, jnp.maximum(self.mass, 1)
         allowed = tuning.NONLINEARITY * mass ** (-1 / 6) * self._typical_slope(y)
         room = ratio(allowed, self._clear_bend(y, pace) * width, jnp.inf)
-        is_travelling = abs(self.drift) > 0.75
+        is_travelling = (abs(self.drift) > 0.5) & (self.drift**2 > tuning.AGREEMENT[0] * self.drift_square)
         fastest = jnp.where(is_travelling, 0.7, 0.2 / jnp.sqrt(mass))
         logs = jnp.clip(jnp.log(room) / mass, -1.2, fastest)
         excess = jnp.log(width / widest)
@@ -186,15 +208,20 @@ class Tracker(Node):
         new = domain.capped(width * jnp.exp(logs))
         new = jnp.where(domain.is_whole, jnp.maximum(new, 1), new)
         kept = jnp.exp(-4 * (jnp.log(new / width) ** 2).mean())
-        return self.replace(mass=self.mass * kept), new
+        # If common samples make F smooth, closer probes have less bias and no more noise.
+        scatter = lagrangian(self.bend_spread, abs(y)) / pace.share
+        closer = ratio(tuning.CLEAR_BEND * scatter, self._clear_bend(y, pace), jnp.inf)
+        probe = self.probe * jnp.exp(jnp.clip(jnp.log(closer), -1, 0.3) / mass)
+        probe = jnp.clip(probe, tuning.CLOSEST_PROBE, 1)
+        return self.replace(mass=self.mass * kept, probe=probe), new
 
     def retreated(self) -> "Tracker":
-        return self.replace(position=(self.position + self.anchor) / 2)
+        return self.replace(position=(self.position + self.anchor) / 2, velocity=0 * self.velocity)
 
 
 def first_tracker(u: Array, outputs: int) -> Tracker:
     surface, zero = flat_surface(outputs, len(u)), jnp.zeros((), float)
     level, zeros = surface.level, surface.slope
     return Tracker(
-        u, u, surface, zeros, zeros, zero, level, level, level[1:], 0 * u, zero
+        u, u, surface, zeros, zeros, zero, level, level, level[1:], 0 * u, 0 * u, 0 * u, zero, 0 * u + 1, zero
     )

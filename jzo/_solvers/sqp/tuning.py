@@ -17,6 +17,7 @@ LEAST_FINAL_SHARE = 50  # and in a long run one in this many
 # Measuring
 
 SHORT_SIDE = 0.3  # a side that the set cuts to this share of the other is replaced
+TO_THE_BOUND = 0.8  # the most of the way there that a probe goes
 BEND_PRIOR = 0.3  # the size of a bend beside a slope, where the probes cannot tell
 
 # The subproblem
@@ -37,11 +38,17 @@ TOLERANCE = 1e-5  # of a limit, as a share of what the output changes by over x'
 # With noise
 
 GAIN = 0.5  # a step, in widths,
-GAIN_ITERS = 20  # until this many iterations, from which it falls as the root,
-ANNEALED = 0.7  # and in this last share of the budget to zero
+POWER = 1
+MOMENTUM = 0.95
+AGREEMENT = 0.5, 0.8
+DRIFT = 0.25
+GAIN_ITERS = 8  # until this many iterations, from which it falls as the root,
+ANNEALED = 0.3  # and in this last share of the budget to zero
 MEMORY = 0.4  # the most of the run that the running means hold
 FORGETTING = 1.0  # they lose this share for each squared width moved
 NONLINEARITY = 0.5  # the even part of a pair over its odd part, which sets the width
+CLEAR_BEND = 0.25  # a bend over its deviation, beyond which the probes come closer,
+CLOSEST_PROBE = 0.1  # down to this share of the width
 WIDEST = 0.4  # of a variable's size, unless it is travelling
 OUTLIER = 10.0  # deviations, at which a slope is cut
 ROUNDED_SHARE = 0.35  # the last share of the budget, spent on whole points
