@@ -1,4 +1,4 @@
-"""A sweep of 32 settings × 8 seeds, against the loops that a user would write."""
+"""A sweep of 32 settings × 8 seeds, against what a user would write by hand."""
 
 import itertools
 
@@ -39,12 +39,20 @@ def jitted(setting):
     return jax.jit(lambda seed: scan(jax.random.key(seed), setting))
 
 
+@jax.jit
+def vmapped(seeds, settings):
+    over_seeds = jax.vmap(scan, (0, None))
+    return jax.vmap(over_seeds, (None, 0))(jax.vmap(jax.random.key)(seeds), settings)
+
+
 def main():
     timing.start_compiler()
     programs = list(map(jitted, SETTINGS))
     traced = jax.jit(lambda seed, setting: scan(jax.random.key(seed), setting))
+    seeds, columns = np.array(SEEDS), tuple(np.transpose(SETTINGS))
     runs = {
         "jzo.sweep": with_jzo,
+        "jit(vmap(scan))": lambda: vmapped(seeds, columns),
         "a jit for each setting": lambda: [
             run(seed) for run in programs for seed in SEEDS
         ],
@@ -53,14 +61,9 @@ def main():
         ],
     }
     first = {name: timing.seconds(run) for name, run in runs.items()}
-    first["a jit for each run"] = timing.seconds(
-        lambda: [jitted(setting)(seed) for setting in SETTINGS for seed in SEEDS]
-    )
     warm = timing.interleaved(runs, rounds=3)
 
     def cell(times, name):
-        if name not in times:
-            return "never warm"
         return f"{times[name]:.2f} s, {times[name] / times['jzo.sweep']:.1f}×"
 
     rows = [[name, cell(first, name), cell(warm, name)] for name in first]
