@@ -1,0 +1,1 @@
+"""The cheapest whole staff who answer 95% of calls in time."""
