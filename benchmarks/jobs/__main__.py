@@ -8,10 +8,18 @@ import pathlib
 import sys
 import time
 
-from benchmarks.jobs import bbob, catalogue, more_wild, report, scores
+from benchmarks.jobs import (
+    bbob,
+    catalogue,
+    constrained_report,
+    more_wild,
+    report,
+    scores,
+)
 from benchmarks.jobs.job import default_call
 
-PARTS = "design", "late", "more-wild", *bbob.PARTS
+PARTS = *catalogue.STAGES, "more-wild", *bbob.PARTS
+QUICK_PARTS = [part for part in PARTS if part not in catalogue.CONSTRAINED]
 QUICK = {
     "seeds": 1,
     "max_budget": 20_000,
@@ -58,7 +66,8 @@ def parse():
         parser.set_defaults(**QUICK)
     options = parser.parse_args()
     if options.parts is None:
-        options.parts = catalogue.STAGES if options.jobs or options.families else PARTS
+        parts = QUICK_PARTS if options.quick else PARTS
+        options.parts = catalogue.STAGES if options.jobs or options.families else parts
     return options
 
 
@@ -89,7 +98,8 @@ class Benchmark:
                         self.run_start(job, seed)
                     self.run(job, budget, seed)
         if families:
-            print(report.real_jobs(stage, families, seeds, self.ours, self.theirs))
+            tables = constrained_report if stage in catalogue.CONSTRAINED else report
+            print(tables.real_jobs(stage, families, seeds, self.ours, self.theirs))
 
     def suite(self, title, label, groups, peers, summary):
         for jobs in groups.values():

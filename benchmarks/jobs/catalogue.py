@@ -1,6 +1,13 @@
 """Every real job, by family."""
 
-from benchmarks.jobs import calibration, circuits, networks, operations, policies
+from benchmarks.jobs import (
+    calibration,
+    circuits,
+    constrained,
+    networks,
+    operations,
+    policies,
+)
 from benchmarks.jobs.further import calibration as further_calibration
 from benchmarks.jobs.further import circuits as further_circuits
 from benchmarks.jobs.further import networks as further_networks
@@ -30,7 +37,17 @@ LATE = {
     "operations": late_operations.JOBS,
 }
 
-STAGES = {"design": DESIGN, "late": LATE}
+# Jobs whose answers may have to meet limits, or be whole numbers.
+CONSTRAINED = {
+    "limits": {"limits": constrained.LIMITS},
+    "integers": {"integers": constrained.INTEGERS},
+}
+
+STAGES = {
+    "design": DESIGN,
+    "late": LATE,
+    "newsvendor": {"newsvendor": [operations.NEWSVENDOR]},
+} | CONSTRAINED
 BY_NAME = {
     job.name: job
     for families in STAGES.values()

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 import jzo
+from benchmarks.jobs.limits import Limits
 
 # Solvers draw their seeds below this, so a score meets only fresh samples.
 FIRST_SCORING_SEED = 2**31
@@ -20,13 +21,18 @@ class Problem:
     Attributes:
         fun: `fun(x, key)` in JAX, or else `fun(x, seed)` in Python.
         start: the start of a run, from the run's seed.
-        score: the quality of an answer, on samples that no solver saw.
+        score: the quality of an answer, on samples that no solver saw. If the answer
+            can break a limit or an inequality, it comes from `limits.summarise`.
         maximise: whether a higher score is better.
         bounds: the lower and upper bounds, if the user gives any.
         noise: "shared" if a solver chooses the seed, "unshared" if every call gets a
             new one, or "none". With the last two a solver sees only `fun(x)`.
         unit: a natural size of the variables, which only the peers are told. Without
             it they take the size of each start.
+        inequalities: `(matrix, rhs)`, if `matrix @ x ≤ rhs` must hold too.
+        integer: whether all variables are whole numbers, or a bool for each.
+        limits: on the means of outputs. With them `fun` returns `(value, outputs)`.
+        simopt_name: the problem's name in SimOpt, whose solvers can then run it.
     """
 
     fun: Callable
@@ -37,6 +43,18 @@ class Problem:
     noise: str = "shared"
     unit: float | None = None
     in_jax: bool = False
+    inequalities: tuple | None = None
+    integer: bool | np.ndarray = False
+    limits: Limits | None = None
+    simopt_name: str | None = None
+
+    @property
+    def constraint(self):
+        box = self.bounds and jzo.box(*self.bounds)
+        if not self.inequalities:
+            return box
+        matrix, rhs = self.inequalities
+        return jzo.intersection(box, *map(jzo.halfspace, np.array(matrix, float), rhs))
 
     def for_run(self, seed):
         """The Python function that the solver of one run may call."""
@@ -65,11 +83,15 @@ def fresh_mean(fun, x, samples):
 
 def default_call(problem, budget, seed, **options):
     """The `jzo.Result`. The benchmark passes no `options`; they are for experiments."""
+    if np.any(problem.integer):
+        options["integer"] = problem.integer
+    if problem.limits:
+        options["subject_to"] = problem.limits.subject_to
     return jzo.minimize(
         problem.fun if problem.in_jax else jzo.blackbox(problem.for_run(seed)),
         problem.start(seed),
         key=seed,
-        constraint=problem.bounds and jzo.box(*problem.bounds),
+        constraint=problem.constraint,
         max_evals=budget,
         **options,
     )

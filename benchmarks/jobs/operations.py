@@ -4,12 +4,12 @@ import functools
 
 import numpy as np
 
-from benchmarks import simulators
+from benchmarks.jobs import simopt_models
 from benchmarks.jobs.job import Job, Problem, fresh_mean
 
 BUDGETS = 200, 2000
 PEERS = "ASTRO-DF", "CMA-ES", "PyBADS"
-SIMOPT_BUDGETS = {"SAN-1": 10_000, "MM1-1": 1000, "AMBULANCE-1": 1000}  # their own
+SIMOPT_PEERS = *PEERS, "ASTRO-DF with gradients"
 SCORING_SAMPLES = 1000
 
 # units sold a day, days to deliver, and dollars: to hold a unit a day, a lost sale
@@ -21,15 +21,9 @@ CALLS = np.repeat([140, 320, 480, 520, 400, 360, 440, 420, 300, 220, 160, 80], 4
 SHIFT_QUARTERS = 16
 
 
-def simopt(name):
-    model = simulators.build(name)
-    return Problem(
-        lambda x, seed: -model.minmax[0] * simulators.simulate(model, x, seed),
-        start=lambda _: np.array(model.factors["initial_solution"], float),
-        score=functools.partial(simulators.score, name),
-        maximise=model.minmax[0] > 0,
-        bounds=(list(model.lower_bounds), list(model.upper_bounds)),
-    )
+def simopt(name, scoring_samples, budget, peers=SIMOPT_PEERS):
+    build = functools.partial(simopt_models.problem, name, scoring_samples)
+    return Job(name, build, (budget,), peers)
 
 
 def inventory_cost(x, seed, days=120):
@@ -91,10 +85,17 @@ def staffing():
 
 
 JOBS = [
-    *(
-        Job(name, functools.partial(simopt, name), (budget,), PEERS)
-        for name, budget in SIMOPT_BUDGETS.items()
-    ),
+    # SimOpt's problems have their own budgets.
+    simopt("SAN-1", scoring_samples=4000, budget=10_000),
+    simopt("MM1-1", scoring_samples=1000, budget=1000),
+    simopt("AMBULANCE-1", scoring_samples=400, budget=1000),
     Job("inventory", inventory, BUDGETS, PEERS),
     Job("staffing", staffing, BUDGETS, PEERS),
 ]
+# It starts at zero, which has no size for ASTRO-DF to take as its unit.
+NEWSVENDOR = simopt(
+    "CNTNEWS-1",
+    scoring_samples=20_000,
+    budget=1000,
+    peers=("ASTRO-DF, unscaled", "CMA-ES", "ASTRO-DF with gradients"),
+)

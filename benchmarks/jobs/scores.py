@@ -8,6 +8,14 @@ PEERS_FILE = timing.RESULTS / "jobs_peers.jsonl"
 JZO_FILE = timing.RESULTS / "jobs_jzo.jsonl"
 
 
+def _rounded(score):
+    if isinstance(score, dict):
+        return {name: _rounded(part) for name, part in score.items()}
+    if isinstance(score, list):
+        return list(map(_rounded, score))
+    return float(f"{float(score):.6g}")
+
+
 class Scores(dict):
     """Maps (job, budget, solver, seed) to a score. A later line replaces an earlier."""
 
@@ -18,7 +26,7 @@ class Scores(dict):
 
     def add(self, run, score):
         """Writes at once, so that an interrupted benchmark loses one run at most."""
-        self[run] = float(f"{float(score):.6g}")
+        self[run] = _rounded(score)
         with self.path.open("a") as file:
             file.write(self._line(run))
 

@@ -1,4 +1,10 @@
-"""SimOpt's ASTRO-DF without gradients, on any job, in units of the start's sizes."""
+"""SimOpt's ASTRO-DF without gradients, on any job, in units of the start's sizes.
+
+Two of its runs never leave the start, by its own rules. On MM1-1 its first trust region
+reaches a service rate near zero, whose variance draws the whole budget, as it does on
+SimOpt's own statement of the problem. On the reservoir its first model needs 49 points
+of 11 samples each, which is more than 400.
+"""
 
 import numpy as np
 

@@ -7,6 +7,10 @@ from benchmarks.jobs.peers.counted import counted
 SPREAD = 0.3  # the first deviation, as a share of each variable's size
 BBOB_SPREAD, BBOB_RESTARTS = 2.0, (-4, 4)  # Hansen's usual settings for [−5, 5]ⁿ
 PLAY_OFF = 0.02  # the share of the budget that chooses between noisy restarts
+# A seed of NaN leaves NumPy's generator, which is seeded for the run, alone.
+QUIET = {"seed": np.nan, "verbose": -9, "maxiter": np.inf}
+# pycma's tests for stagnation would give up early on a noisy function.
+PATIENT = {"tolstagnation": 0, "tolfun": 0, "tolfunhist": 0, "tolflatfitness": 1e9}
 
 
 def _pycma(objective, x0, spread, units=1.0, **options):
@@ -15,9 +19,7 @@ def _pycma(objective, x0, spread, units=1.0, **options):
 
     if objective.is_bounded:
         options["bounds"] = [objective.lower / units, objective.upper / units]
-    # A seed of NaN leaves NumPy's generator, which is seeded for the run, alone.
-    options |= {"seed": np.nan, "verbose": -9, "maxiter": np.inf}
-    strategy = cma.CMAEvolutionStrategy(x0 / units, spread, options)
+    strategy = cma.CMAEvolutionStrategy(x0 / units, spread, options | QUIET)
     while not strategy.stop():
         points, seed = strategy.ask(), objective.new_seed()
         strategy.tell(points, [objective(units * x, seed) for x in points])
@@ -27,9 +29,7 @@ def _pycma(objective, x0, spread, units=1.0, **options):
 @counted
 def plain(objective):
     """One run, in units of the start's sizes, with one seed for each generation."""
-    # Its tests for stagnation would give up early on a noisy function.
-    patient = {"tolstagnation": 0, "tolfun": 0, "tolfunhist": 0, "tolflatfitness": 1e9}
-    for mean in _pycma(objective, objective.x0, SPREAD, objective.sizes, **patient):
+    for mean in _pycma(objective, objective.x0, SPREAD, objective.sizes, **PATIENT):
         objective.answer = mean
 
 

@@ -14,6 +14,7 @@ class Counted:
     """A peer keeps `answer` up to date, because any call may be its last."""
 
     def __init__(self, problem, budget, seed):
+        self.problem = problem
         self.budget, self.seed, self.noise = budget, seed, problem.noise
         self.x0 = self.answer = problem.start(seed)
         self.is_bounded = problem.bounds is not None
@@ -27,16 +28,18 @@ class Counted:
         self._fun = problem.for_run(seed)
         self._seeds = itertools.count(seed * budget)
 
-    def __call__(self, x, seed=None):
+    def simulate(self, x, seed=None):
         """Calls with one `seed` share their random numbers, where the job allows."""
         if self.calls == self.budget:
             raise BudgetSpent
         self.calls += 1
         if self.noise == "shared":
             seed = self.new_seed() if seed is None else seed
-            value = self._fun(x, seed % FIRST_SCORING_SEED)
-        else:
-            value = self._fun(x)
+            return self._fun(x, seed % FIRST_SCORING_SEED)
+        return self._fun(x)
+
+    def __call__(self, x, seed=None):
+        value = self.simulate(x, seed)
         if value < self._least:
             self.best, self._least = np.array(x), value
         return float(value) if value < 1e300 else 1e300  # NaN too
