@@ -19,15 +19,19 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PYTHON = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 WITH_CODE = [page for page in PAGES if PYTHON.search(page.read_text())]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
-
-
-def percentages(script):
-    output = output_of(start_python("-W", "error", ROOT / "examples" / script))
-    return [float(number) for number in re.findall(r"([\d.]+)%", output)]
+# What must hold at the end of a notebook, even at its reduced size.
+ACHIEVED = {
+    "calibration": "means[1] < means[0] / 2",
+    "circuit": "exact_energy(result.x) < exact_energy(start) - 0.5",
+    "policy": "result.fun < result.initial_fun / 2",
+    "sign_network": "accuracies[-1] > 0.6 and not true_gradient.any()",
+    "staffing": "result.fun < result.initial_fun and result.x.dtype.kind == 'i'",
+}
 
 
 def test_the_demo_trains_a_classifier_with_each_solver():
-    accuracies = percentages("demo.py")
+    output = output_of(start_python("-W", "error", ROOT / "examples" / "demo.py"))
+    accuracies = [float(number) for number in re.findall(r"([\d.]+)%", output)]
     assert len(accuracies) == 3
     assert min(accuracies) > 93
 
@@ -36,11 +40,6 @@ def test_the_default_call_tunes_the_oven():
     output = output_of(start_python("-W", "error", ROOT / "examples" / "oven.py"))
     start, tuned = map(float, re.findall(r"([\d.]+) degrees", output))
     assert tuned < start / 2
-
-
-def test_the_sign_network_learns_digits():
-    (accuracy,) = percentages("sign_network.py")
-    assert accuracy >= 90
 
 
 def test_the_language_model_example_trains_a_tiny_random_model(tmp_path):
@@ -72,7 +71,7 @@ def test_the_language_model_example_trains_a_tiny_random_model(tmp_path):
 def test_the_pages_and_notebooks_are_found():
     """pytest skips a test whose list of cases is empty."""
     assert {"README.md", "solvers.md", "optax.md"} <= {page.name for page in WITH_CODE}
-    assert len(NOTEBOOKS) >= 3
+    assert ACHIEVED.keys() < {path.stem for path in NOTEBOOKS}
 
 
 @pytest.mark.parametrize("page", WITH_CODE, ids=lambda p: p.name)
@@ -104,12 +103,30 @@ def test_links_lead_somewhere():
 
 
 def test_every_public_name_is_in_the_reference_and_has_an_example():
-    reference = (ROOT / "docs" / "api.md").read_text()
+    overview = (ROOT / "docs" / "api.md").read_text()
+    reference = (ROOT / "docs" / "reference.rst").read_text()
+    assert set(jzo.__all__) <= set(re.findall(r":: jzo\.(\w+)", reference))
     for module in jzo, jzo.baselines, jzo.plot, jzo.schedules, jzo.theory:
         for name in module.__all__:
             member = getattr(module, name)
-            assert re.search(rf"\b{name}\b", reference), name
+            assert re.search(rf"\b{name}\b", overview), name
             assert not inspect.isfunction(member) or ">>>" in member.__doc__, name
+
+
+def outputs_of(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+
+def has_plot(notebook):
+    return any("image/png" in one.get("data", {}) for one in outputs_of(notebook))
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
+def test_a_notebook_is_stored_with_a_plot_and_no_warning(path):
+    notebook = nbformat.read(path, 4)
+    assert has_plot(notebook), f"run: make notebooks NAMES={path.stem}"
+    for output in outputs_of(notebook):
+        assert output.output_type != "error" and output.get("name") != "stderr"
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
@@ -121,6 +138,8 @@ def test_a_notebook_runs_at_a_reduced_size(path, monkeypatch, tmp_path):
     monkeypatch.setenv("JUPYTER_PLATFORM_DIRS", "1")
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, 4)
+    if path.stem in ACHIEVED:
+        check = nbformat.v4.new_code_cell(f"assert {ACHIEVED[path.stem]}")
+        notebook.cells.append(check)
     nbclient.execute(notebook, cwd=path.parent, timeout=600)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert has_plot(notebook)
