@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo quick test test-all lint benchmark-env
+.PHONY: demo quick test test-all lint docs notebooks figures benchmark-env
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/demo.py
@@ -28,6 +28,20 @@ lint: $(VENV)/has-test
 	$(BIN)/mypy
 	$(BIN)/mypy --strict --follow-imports silent examples/own_solver.py
 	$(BIN)/lint-imports --no-cache
+
+# Any warning, such as a link that leads nowhere, fails the build.
+docs: $(VENV)/has-docs
+	rm -rf build/docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs/site \
+		--doctree-dir build/docs/doctrees . build/docs/html
+	@echo "Open build/docs/html/index.html"
+
+# For some of them only: make notebooks NAMES="policy circuit"
+notebooks: $(VENV)/has-test
+	$(BIN)/python docs/tools/run_notebooks.py $(NAMES)
+
+figures: $(VENV)/has-plot
+	$(BIN)/python docs/tools/draw_figures.py
 
 benchmark-env: $(VENV)/has-benchmarks
 
