@@ -1,5 +1,7 @@
 """Chooses whole numbers by a local search on the model, and fits the reals to them."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,6 @@ from jzo._solvers.sqp.domain import Domain
 from jzo._solvers.sqp.subproblem import Step, Subproblem, output_units, solve
 from jzo._solvers.sqp.surface import Surface
 
-_TIE_BREAK = 0.02  # of two points that cost the same, that with more room wins
 _SLACK = 1e-3  # of an output's unit, by which the model may be off
 
 
@@ -26,23 +27,29 @@ def _moves(n: int) -> tuple[np.ndarray, np.ndarray]:
     return variables[moves].astype(np.int32), signs[moves].astype(float)
 
 
-def whole_step(
-    domain: Domain,
-    problem: Subproblem,
-    surface: Surface,
-    relaxed: Step,
-    margin: Array,
-) -> Step:
-    """A step near `relaxed` from a whole point, which `surface` is centred on.
+class Wish(NamedTuple):
+    """What the relaxed problem says of the whole point.
 
-    A point that is new must be `margin` further inside the limits.
+    Attributes:
+        d, multipliers: its step and its prices.
+        margin: how much further inside the limits a point must be if it is new.
+        pull: the curvature of a penalty for straying from `d`.
     """
+
+    d: Array
+    multipliers: Array
+    margin: Array
+    pull: Array
+
+
+def whole_step(
+    domain: Domain, problem: Subproblem, surface: Surface, wish: Wish, first: Array
+) -> Step:
+    """A step from the whole point that `surface` is centred on, searched from `first`."""
     u, is_whole, w = problem.origin, domain.is_whole, problem.width
     reach = jnp.where(is_whole, jnp.floor(w + 0.7), 0)
-    near = domain.encode(domain.point(u + relaxed.d)) - u
-    near = jnp.where((abs(near) <= reach).all(where=is_whole), near, 0)
-    d = _searched(domain, u, surface, near, w, reach, relaxed.multipliers, margin)
-    d = jnp.where(is_whole, d, 0)
+    first = jnp.where((abs(first) <= reach).all(where=is_whole), first, 0)
+    d = jnp.where(is_whole, _searched(domain, u, surface, first, w, reach, wish), 0)
     slope = problem.slope.at[0].add(problem.curved(d))
     level = problem.level + (surface.at(d) - surface.level)
     rest = problem.replace(origin=u + d, level=level, slope=slope)
@@ -57,8 +64,7 @@ def _searched(
     start: Array,
     width: Array,
     reach: Array,
-    multipliers: Array,
-    margin: Array,
+    wish: Wish,
 ) -> Array:
     """Takes the best move until none is left: the least excess, then the least cost."""
     variables, signs = _moves(len(u))
@@ -66,7 +72,7 @@ def _searched(
     units = output_units(surface.level[1:], effects)
     # What the real variables can make up for is charged at its price instead.
     room = jnp.where(domain.is_whole[None], 0, abs(effects)).sum(1) / 2
-    prices = jnp.append(1, multipliers * jnp.where(room > 0, 1, _TIE_BREAK))
+    prices = jnp.append(1, jnp.where(room > 0, wish.multipliers, 0))
     lower = jnp.maximum(domain.lower - u, -reach)
     upper = jnp.minimum(domain.upper - u, reach)
 
@@ -89,13 +95,13 @@ def _searched(
         away = jnp.where(domain.is_whole, abs(d), 0).sum()
         is_new = away + (abs(targets) - abs(d[variables])).sum(1) > 0.5
         outputs = here.level[None, 1:] + changes[:, 1:]
-        outputs += jnp.where(is_new[:, None], margin[None], 0)
+        outputs += jnp.where(is_new[:, None], wish.margin[None], 0)
         gaps = jax.vmap(domain.limits.gaps, (0, None))(outputs, units)
         excess = jnp.maximum((abs(gaps) - room[None]) / units[None] - _SLACK, 0).sum(1)
         excess = jnp.where(is_open, excess, jnp.inf)
-        best = jnp.argmin(
-            jnp.where(excess <= excess.min(), dot(changes, prices), jnp.inf)
-        )
+        strays = signs * wish.pull[variables] * ((d - wish.d)[variables] + signs / 2)
+        costs = dot(changes, prices) + strays.sum(1)
+        best = jnp.argmin(jnp.where(excess <= excess.min(), costs, jnp.inf))
         chosen = jnp.asarray(variables)[best], jnp.asarray(signs)[best]
         return rounds + 1, moved(d, *chosen), best > 0
 

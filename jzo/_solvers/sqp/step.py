@@ -94,7 +94,9 @@ def _probe_width(domain: Domain, state: SqpState, sizes: Array) -> Array:
     # A random F may hide its noise from the first probes, and its slopes from close ones.
     close = width * _cycled(tuning.PROBE_SHARES, state.searches)
     is_wide = state.is_noisy | (state.num_iters == 0)
-    return jnp.maximum(jnp.where(is_wide, width * state.tracker.probe, close), domain.eps**0.5 * sizes)
+    return jnp.maximum(
+        jnp.where(is_wide, width * state.tracker.probe, close), domain.eps**0.5 * sizes
+    )
 
 
 def _progress(state: SqpState) -> Array:
@@ -114,15 +116,15 @@ def _next_batch(state: SqpState, progress: Array) -> Array:
     return pairs.astype(np.int32)
 
 
-def _is_blind(domain: Domain, surface: Surface, width: Array) -> Array:
-    """Whether an output that breaks its limit shows no slope at all.
+def _is_blind(domain: Domain, known: Surface, fresh: Surface, width: Array) -> Array:
+    """Whether an output that breaks its limit shows no slope, and has lately had none.
 
     Limits are usually what keeps the value from falling, so the way back is uphill.
     """
-    effects, outputs = surface.slope[1:] * width[None], surface.level[1:]
-    gaps = domain.limits.gaps(outputs, output_units(outputs, effects))
-    is_flat = ~effects.any(1)
-    return (is_flat & (abs(gaps) > 8 * domain.eps * abs(outputs))).any()
+    effects, outputs = known.slope[1:] * width[None], known.level[1:]
+    gaps = abs(domain.limits.gaps(outputs, output_units(outputs, effects)))
+    is_flat = ~fresh.slope[1:].any(1) & (norm(effects) < tuning.FAINT_SLOPE * gaps)
+    return (is_flat & (gaps > 8 * domain.eps * abs(outputs))).any()
 
 
 def _trusted(
@@ -146,7 +148,7 @@ def _trusted(
     new = state.replace(
         trust_region=region, width=width, centre=domain.point(region.base + d)
     )
-    is_blind = _is_blind(domain, surface, width) & (region.age > 0)
+    is_blind = _is_blind(domain, surface, surface, width) & (region.age > 0)
     uphill = jnp.where(is_blind, jnp.sign(surface.slope[0]), 0)
     new = optax.tree.where(is_over | is_blind, _restarted(domain, new, uphill), new)
     return new, surface, region.step.multipliers
@@ -165,26 +167,32 @@ def _tracked(
         position=jnp.where(state.tracker.age == 0, u, state.tracker.position)
     )
     known = tracker.including(u, reading)
-    is_blind = _is_blind(domain, known.surface, width)
     sizes = domain.sizes(u, state.guess)
-    widest = tuning.WIDEST * sizes
-    widest = jnp.minimum(widest, shared.RANGE_SHARE * domain.capped(3 * widest))
-    fresh = reading.surface.replace(
-        slope=jnp.where(
-            reading.is_measured[None], reading.surface.slope, known.surface.slope
-        )
+    widest = jnp.minimum(
+        tuning.WIDEST * sizes, shared.RANGE_SHARE * domain.capped(2 * sizes)
     )
-    new = known.stepped(domain, fresh, width, pace, jnp.where(is_blind, -4.0, 1.0))
+    slope = jnp.where(
+        reading.is_measured[None], reading.surface.slope, known.surface.slope
+    )
+    new = known.stepped(domain, reading.surface.replace(slope=slope), width, pace)
+    uphill = known.moved_to(u + widest * jnp.sign(known.surface.slope[0]))
+    is_blind = _is_blind(domain, known.surface, reading.surface, width)
+    new = optax.tree.where(is_blind, uphill.replace(mass=0 * new.mass), new)
     new, resized = new.resized(domain, width, widest, pace)
     resized = jnp.where(reading.has_failure, 0.8 * jnp.minimum(width, resized), resized)
+
     is_sound = (reading.count > 0) & jnp.isfinite(new.position + resized).all()
-    tracker, width = optax.tree.where(
-        is_sound, (new, resized), (tracker.retreated(), 0.7 * width)
-    )
-    width = jnp.maximum(width, 16 * domain.eps * sizes)
-    state = state.replace(
-        tracker=tracker, width=width, centre=domain.point(tracker.position)
-    )
+    is_sound &= ~tracker.is_surprised(domain, u, reading, width)
+    back = tracker.moved_to((tracker.position + tracker.anchor) / 2)
+    tracker, width = optax.tree.where(is_sound, (new, resized), (back, 0.7 * width))
+    width = jnp.maximum(width, jnp.where(domain.is_whole, 1, 16 * domain.eps * sizes))
+    target = jnp.clip(tracker.position, domain.lower, domain.upper)
+    tracker = tracker.replace(position=target)
+    if domain.has_whole:
+        is_late = is_sound & ~is_blind & (pace.progress > 1 - tuning.ROUNDED_SHARE)
+        whole = partial(tracker.whole_point, domain, width, pace)
+        target = lax.cond(is_late, whole, lambda: target)
+    state = state.replace(tracker=tracker, width=width, centre=domain.point(target))
     return state, tracker.surface, tracker.multipliers
 
 

@@ -5,15 +5,15 @@ The limits are held by running means of the slopes, and a Kalman filter of the o
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jzo._core.linalg import dot, faded_rms, inner, norm, ratio
 from jzo._core.pytree import Node, static
 from jzo._solvers.sqp import tuning
 from jzo._solvers.sqp.domain import Domain
-from jzo._solvers.sqp.rounding import whole_step
+from jzo._solvers.sqp.rounding import Wish, whole_step
 from jzo._solvers.sqp.stencil import Reading
-from jzo._solvers.sqp.subproblem import Step, Subproblem, output_units, solve
+from jzo._solvers.sqp.subproblem import Subproblem, output_units, solve
 from jzo._solvers.sqp.surface import Surface, flat_surface, lagrangian
 
 
@@ -134,53 +134,65 @@ class Tracker(Node):
         effects = own * width * width
         return jnp.maximum(effects, 1e-3 * effects.mean()) / width / width
 
+    def is_surprised(
+        self, domain: Domain, u: Array, reading: Reading, width: Array
+    ) -> Array:
+        """Whether a long step has led somewhere far worse than the model expected."""
+        old, seen, d = self.surface, reading.surface.level, u - self.anchor
+        units = output_units(old.level[1:], old.slope[1:] * width[None])
+
+        def badness(level: Array) -> Array:
+            return jnp.append(level[0], abs(domain.limits.gaps(level[1:], units)))
+
+        expected = old.level + dot(old.slope, d)
+        excess = badness(seen) - jnp.maximum(badness(expected), badness(old.level))
+        chance = jnp.hypot(self.error, ratio(self.deviation, jnp.sqrt(reading.count)))
+        allowed = tuning.SURPRISE * chance + dot(abs(old.slope), abs(d))
+        is_long = (abs(d) / width > tuning.LONG_STEP).any(
+            where=~domain.is_whole | (abs(d) > 1)
+        )
+        return (self.age > 0) & is_long & (excess > allowed).any()
+
     def stepped(
-        self, domain: Domain, fresh: Surface, width: Array, pace: Pace, weight: Array
+        self, domain: Domain, fresh: Surface, width: Array, pace: Pace
     ) -> "Tracker":
-        """`weight` is that of the value in the step, normally 1."""
-        is_rounded = domain.is_whole & (pace.progress > 1 - tuning.ROUNDED_SHARE)
-        origin = jnp.where(domain.is_whole & ~is_rounded, self.position, self.anchor)
-        surface = self.surface
+        origin, surface = self.position, self.surface
         level = surface.level + dot(surface.slope, origin - self.anchor)
         y = self._multipliers(domain, origin, level, width, pace)
 
         left = jnp.clip((1 - pace.progress) / tuning.ANNEALED, 0.02, 1)
-        gain = tuning.GAIN * left / jnp.maximum(self.settled / tuning.GAIN_ITERS, 1)**tuning.POWER
-        curvature = self._curvature(y, width, pace) / gain
-        carried = self.momentum * self.velocity
+        gain = tuning.GAIN * left / jnp.maximum(self.settled / tuning.GAIN_ITERS, 1)
+        curvature, momentum = self._curvature(y, width, pace) / gain, self.momentum
+        carried = jnp.clip(momentum * self.velocity, -width, width)
         gradient = surface.slope[0] + lagrangian(fresh.slope - surface.slope, y)
-        inward = jnp.sign(y) * self.error[1:]
-        aim = level.at[1:].add(tuning.MARGIN * inward)
-        slope = surface.slope.at[0].set(weight * gradient - curvature * carried)
-        problem = Subproblem(origin, aim, slope, curvature, width + abs(carried))
+        aim = level.at[1:].add(tuning.MARGIN * jnp.sign(y) * self.error[1:])
+        slope = surface.slope.at[0].set(gradient - curvature * carried)
+        d = solve(domain, Subproblem(origin, aim, slope, curvature, width)).d
 
-        def rounded() -> Step:
-            d = jnp.zeros_like(origin)
-            still = Step(d, y, jnp.array(True), gain, 0 * y)
-            unit = jnp.where(domain.is_whole, 1, width)
-            doubt = (self.slope_spread[1:] / jnp.sqrt(self.mass)).mean(
-                1, where=domain.is_whole[None]
-            )
-            margin = jnp.sign(y) * jnp.hypot(self.error[1:], doubt)
-            return whole_step(
-                domain, problem.replace(width=unit), surface, still, margin
-            )
-
-        if domain.has_whole:
-            d = lax.cond(is_rounded.any(), rounded, lambda: solve(domain, problem)).d
-        else:
-            d = solve(domain, problem).d
-        push, momentum = (d - carried) / width / gain, self.momentum
+        push = (d - carried) / width / gain
         kept = jnp.exp(-tuning.FORGETTING * ((d / width) ** 2).mean())
         return self.replace(
             position=origin + d,
             multipliers=y,
             velocity=d,
             drift=self.drift + tuning.DRIFT * (push - self.drift),
-            drift_square=self.drift_square + tuning.DRIFT * (push**2 - self.drift_square),
+            drift_square=self.drift_square
+            + tuning.DRIFT * (push**2 - self.drift_square),
             settled=(self.settled + 1) * (1 - 0.2 * momentum),
             mass=self.mass * kept,
         )
+
+    def whole_point(self, domain: Domain, width: Array, pace: Pace) -> Array:
+        """One near the iterate that meets the limits. To leave the anchor takes more."""
+        y, surface, is_whole = self.multipliers, self.surface, domain.is_whole
+        d, curvature = self.position - self.anchor, self._curvature(y, width, pace)
+        each = self.slope_spread[1:].mean(1, where=is_whole[None])
+        doubt = jnp.hypot(self.error[1:], ratio(each, jnp.sqrt(self.mass)))
+        # The real variables stay at the iterate, but for what the rounding needs.
+        slope = surface.slope.at[0].set(-dot(y, surface.slope[1:]) - curvature * d)
+        problem = Subproblem(self.anchor, surface.level, slope, curvature, width)
+        wish = Wish(d, y, jnp.sign(y) * tuning.WHOLE_MARGIN * doubt, curvature)
+        return self.anchor + whole_step(domain, problem, surface, wish, 0 * d).d
 
     def _multipliers(
         self, domain: Domain, origin: Array, level: Array, width: Array, pace: Pace
@@ -200,12 +212,12 @@ class Tracker(Node):
         y, mass = self.multipliers, jnp.maximum(self.mass, 1)
         allowed = tuning.NONLINEARITY * mass ** (-1 / 6) * self._typical_slope(y)
         room = ratio(allowed, self._clear_bend(y, pace) * width, jnp.inf)
-        is_travelling = (abs(self.drift) > 0.5) & (self.drift**2 > tuning.AGREEMENT[0] * self.drift_square)
+        is_travelling = (abs(self.drift) > 0.5) & (
+            self.drift**2 > tuning.AGREEMENT[0] * self.drift_square
+        )
         fastest = jnp.where(is_travelling, 0.7, 0.2 / jnp.sqrt(mass))
         logs = jnp.clip(jnp.log(room) / mass, -1.2, fastest)
-        excess = jnp.log(width / widest)
-        logs = jnp.where(is_travelling, logs, jnp.minimum(logs, -excess / 2))
-        new = domain.capped(width * jnp.exp(logs))
+        new = jnp.minimum(width * jnp.exp(logs), widest)
         new = jnp.where(domain.is_whole, jnp.maximum(new, 1), new)
         kept = jnp.exp(-4 * (jnp.log(new / width) ** 2).mean())
         # If common samples make F smooth, closer probes have less bias and no more noise.
@@ -215,13 +227,30 @@ class Tracker(Node):
         probe = jnp.clip(probe, tuning.CLOSEST_PROBE, 1)
         return self.replace(mass=self.mass * kept, probe=probe), new
 
-    def retreated(self) -> "Tracker":
-        return self.replace(position=(self.position + self.anchor) / 2, velocity=0 * self.velocity)
+    def moved_to(self, position: Array) -> "Tracker":
+        """With no momentum."""
+        return self.replace(
+            position=position, velocity=0 * self.velocity, drift=0 * self.drift
+        )
 
 
 def first_tracker(u: Array, outputs: int) -> Tracker:
     surface, zero = flat_surface(outputs, len(u)), jnp.zeros((), float)
     level, zeros = surface.level, surface.slope
     return Tracker(
-        u, u, surface, zeros, zeros, zero, level, level, level[1:], 0 * u, 0 * u, 0 * u, zero, 0 * u + 1, zero
+        u,
+        u,
+        surface,
+        zeros,
+        zeros,
+        zero,
+        level,
+        level,
+        level[1:],
+        0 * u,
+        0 * u,
+        0 * u,
+        zero,
+        0 * u + 1,
+        zero,
     )

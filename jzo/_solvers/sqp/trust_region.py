@@ -8,7 +8,7 @@ from jzo._core.linalg import dot, inner, ratio
 from jzo._core.pytree import Node
 from jzo._solvers.sqp import tuning
 from jzo._solvers.sqp.domain import Domain
-from jzo._solvers.sqp.rounding import whole_step
+from jzo._solvers.sqp.rounding import Wish, whole_step
 from jzo._solvers.sqp.stencil import Reading
 from jzo._solvers.sqp.subproblem import Step, Subproblem, solve
 from jzo._solvers.sqp.surface import Surface, flat_surface, lagrangian
@@ -76,7 +76,9 @@ class TrustRegion(Node):
         problem = Subproblem(self.base, surface.level, slope, hessian, width)
         step = solve(domain, problem)
         if domain.has_whole:
-            step = whole_step(domain, problem, surface, step, 0 * step.units)
+            wish = Wish(step.d, step.multipliers, 0 * step.units, 0 * step.d)
+            nearest = domain.encode(domain.point(self.base + step.d)) - self.base
+            step = whole_step(domain, problem, surface, wish, nearest)
         d = step.d
         expected = surface.moved(jnp.where(domain.is_whole, d, 0)).level
         real = jnp.where(domain.is_whole, 0, d)

@@ -38,7 +38,10 @@ TOLERANCE = 1e-5  # of a limit, as a share of what the output changes by over x'
 # With noise
 
 GAIN = 0.5  # a step, in widths,
-POWER = 1
+SURPRISE = 3.0
+LONG_STEP = 0.3
+FAINT_SLOPE = 0.05
+WHOLE_MARGIN = 1.0
 MOMENTUM = 0.95
 AGREEMENT = 0.5, 0.8
 DRIFT = 0.25
