@@ -1,5 +1,8 @@
 """Judges the answer against the limits of `subject_to`."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,8 +13,8 @@ from jzo._core.pytree import Node
 from jzo._run.records import Run, RunConfig
 from jzo._solvers.sqp import Sqp
 
-_CLEAR = 3.3  # standard errors of the fresh samples, beyond which a limit is broken
-_CLEAR_IN_RUN = 5  # and of the run's own estimate, whose error is less certain
+_CLEAR = 3  # standard errors of the fresh samples, beyond which a limit is broken
+_CLEAR_IN_RUN = 3.5  # and of those pooled with the run's own, less certain estimate
 _ROUNDING = 10  # times the rule's tolerance
 _MOST_NAMES = 4
 
@@ -77,7 +80,7 @@ def breaches(config: RunConfig, run: Run) -> Breaches | None:
     count = seen.count.astype(seen.mean.dtype)
     error = ratio(jnp.maximum(seen.deviation, own.deviation), jnp.sqrt(count))
     error = jnp.where(is_limited, error, 0)
-    found = judged(seen.mean, error, _CLEAR + ratio(10, count))
+    found = judged(seen.mean, error, _CLEAR + ratio(3, count))
     is_missing = is_limited & (count == 0) & (fresh.at_answer.count > 0)
     found = Breaches(
         jnp.where(is_missing, jnp.nan, jnp.where(count > 0, found.gap, 0)),
@@ -85,10 +88,10 @@ def breaches(config: RunConfig, run: Run) -> Breaches | None:
         found.error,
         is_missing | (found.is_clear & (count > 0)),
     )
-    earlier = judged(own.mean, own.error, _CLEAR_IN_RUN)
+    weight = ratio(error**2, error**2 + own.error**2) * (own.error > 0)
+    pooled = found.mean + weight * (own.mean - found.mean)
+    both = judged(pooled, error * jnp.sqrt(1 - weight), _CLEAR_IN_RUN)
     # The fresh samples must not speak against it.
-    agrees = abs(earlier.mean - found.mean) <= _CLEAR * jnp.hypot(error, own.error)
-    is_shown = earlier.is_clear & agrees & ~found.is_clear & (own.error > 0)
-    return Breaches(
-        *map(jnp.where, [is_shown] * 4, vars(earlier).values(), vars(found).values())
-    )
+    agrees = abs(own.mean - found.mean) <= _CLEAR * jnp.hypot(error, own.error)
+    is_shown = both.is_clear & agrees & ~found.is_clear & (weight > 0)
+    return jax.tree.map(functools.partial(jnp.where, is_shown), both, found)

@@ -45,7 +45,9 @@ class Domain(Node):
         if coordinates.scale is not None:
             return coordinates.scale.astype(float)
         is_log = False if coordinates.is_log is None else coordinates.is_log
-        return jnp.maximum(jnp.where(is_log, 0, abs(u)), guess)
+        room = jnp.minimum(u - self.lower, self.upper - u)
+        least = jnp.clip(room, guess, guess / shared.FIRST_WIDTH)
+        return jnp.maximum(jnp.where(is_log, 0, abs(u)), least)
 
     def capped(self, width: Array) -> Array:
         """No wider than the set, and no leap by many decades."""

@@ -72,7 +72,8 @@ class Sqp(Solver):
         guess = jnp.where(x == 0, guess, jnp.minimum(guess, own))
         u, outputs = domain.encode(x), domain.limits.size
         is_small = len(x) <= tuning.LARGEST_AXES
-        batch = jnp.int32(plan.fewest if plan.on_axes else plan.usual)
+        is_tracking = domain.limits.is_seeded or not plan.on_axes
+        batch = jnp.int32(plan.usual if is_tracking else plan.fewest)
         return SqpState(
             **common_fields(state) | {"batch_size": batch},
             centre=x,
@@ -80,6 +81,7 @@ class Sqp(Solver):
             guess=guess.astype(float),
             width=guess.astype(float),
             is_noisy=jnp.array(False),
+            is_tracking=jnp.array(is_tracking),
             searches=jnp.int32(0),
             best=first_best(x, outputs),
             tracker=first_tracker(u, outputs),

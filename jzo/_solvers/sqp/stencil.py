@@ -159,7 +159,7 @@ def _along_axes(offsets: Array, rises: Array) -> tuple[Array, ...]:
     s = ratio(s, lengths)
     features = jnp.concatenate([s, s * s], 1)
     ridge = 100 * float(jnp.finfo(s.dtype).eps) ** 0.9
-    ridges = ridge * jnp.repeat(jnp.array([tuning.BEND_PRIOR**4, 1], s.dtype), n)
+    ridges = ridge * jnp.repeat(jnp.array([tuning.SLOPE_RIDGE, 1], s.dtype), n)
     normal = dot(features.T, features) + jnp.diag(ridges)
     slope, bend = jnp.split(jnp.linalg.solve(normal, dot(features.T, means)).T, 2, 1)
     has_value = counts[..., 0] > 0

@@ -28,6 +28,7 @@ class SqpState(State):
     Attributes:
         scale: each variable's width in the user's units.
         guess, width: the first and the present ones, in the search's coordinates.
+        is_tracking: whether it steps as under noise, which may not have shown yet.
         searches: how often one without noise has ended.
         trust_region: None if the variables are too many for it.
     """
@@ -37,6 +38,7 @@ class SqpState(State):
     guess: Array
     width: Array
     is_noisy: Array
+    is_tracking: Array
     searches: Array
     best: Best
     tracker: Tracker
@@ -52,15 +54,18 @@ def advanced(oracle: Oracle, domain: Domain, old: SqpState) -> tuple[SqpState, I
     sizes = domain.sizes(u, old.guess)
     probe = _probe_width(domain, old, sizes)
     reading = read(oracle, domain, plan, old.centre, probe, old.batch_size)
+    rounding = 8 * domain.eps * abs(reading.surface.level)
+    is_noisy = old.is_noisy | (reading.deviation > rounding).any()
+    is_doubtful = old.is_tracking & _may_hide_noise(domain, old, reading)
     new = old.replace(
         best=old.best.including(domain, reading, sizes),
-        is_noisy=old.is_noisy | _shows_noise(domain, reading, old.num_iters == 0),
+        is_noisy=is_noisy,
+        is_tracking=is_noisy | is_doubtful | (not plan.on_axes),
     )
     tracked = partial(_tracked, domain, old, new, reading)
     if plan.on_axes:
-        new, surface, y = lax.cond(
-            new.is_noisy, tracked, partial(_trusted, domain, new, reading)
-        )
+        trusted = partial(_trusted, domain, new, reading)
+        new, surface, y = lax.cond(new.is_tracking, tracked, trusted)
     else:
         new, surface, y = tracked()
     is_stranded = jnp.isinf(old.best.excess) & (reading.count == 0)
@@ -75,12 +80,12 @@ def advanced(oracle: Oracle, domain: Domain, old: SqpState) -> tuple[SqpState, I
     return new, _info(domain, old, new, reading, surface, y, probe)
 
 
-def _shows_noise(domain: Domain, reading: Reading, is_first: Array) -> Array:
-    """The samples of a chance often tie, and then it shows no slope either."""
-    surface, limits = reading.surface, domain.limits
-    has_scatter = reading.deviation > 8 * domain.eps * abs(surface.level)
-    is_flat = limits.is_limited & ~surface.slope[1:].any(1)
-    return has_scatter.any() | (is_first & limits.is_seeded & is_flat.any())
+def _may_hide_noise(domain: Domain, state: SqpState, reading: Reading) -> Array:
+    """The samples of a count or a chance often tie, and so do those of a shortfall."""
+    outputs, slopes = reading.rows[:, 1:], reading.surface.slope[1:]
+    is_discrete = ~(outputs % 1 > 0).any(0) | ~slopes.any(1)
+    is_early = state.num_iters < tuning.DOUBTFUL_ITERS
+    return is_early | (domain.limits.is_limited & is_discrete).any()
 
 
 def _cycled(choices: tuple[float, ...], searches: Array) -> Array:
@@ -91,9 +96,8 @@ def _probe_width(domain: Domain, state: SqpState, sizes: Array) -> Array:
     plan, width = state.plan, state.width
     if not plan.on_axes:
         return width / (plan.frames * plan.frame) ** 0.5
-    # A random F may hide its noise from the first probes, and its slopes from close ones.
     close = width * _cycled(tuning.PROBE_SHARES, state.searches)
-    is_wide = state.is_noisy | (state.num_iters == 0)
+    is_wide = state.is_tracking | (state.num_iters == 0)
     return jnp.maximum(
         jnp.where(is_wide, width * state.tracker.probe, close), domain.eps**0.5 * sizes
     )
@@ -111,8 +115,9 @@ def _next_batch(state: SqpState, progress: Array) -> Array:
     """Noisy outputs get more and more samples at the centre, as the end draws near."""
     plan, has_noisy_outputs = state.plan, (state.tracker.deviation[1:] > 0).any()
     extra = jnp.where(has_noisy_outputs, jnp.ceil(plan.extra * progress), 0)
-    is_tracking = state.is_noisy | (not plan.on_axes)
-    pairs = jnp.where(is_tracking, plan.usual + extra.astype(np.int32), plan.fewest)
+    pairs = jnp.where(
+        state.is_tracking, plan.usual + extra.astype(np.int32), plan.fewest
+    )
     return pairs.astype(np.int32)
 
 
@@ -161,10 +166,12 @@ def _tracked(
     share = 1 if plan.on_axes else min(plan.frames * plan.frame / len(u), 1)
     pace = Pace(_progress(state), share)
     # What a search made of noise before it was seen is not to be trusted.
-    is_news = state.is_noisy & ~old.is_noisy & plan.on_axes
+    is_news = ~old.is_tracking
     width = jnp.where(is_news, state.guess, state.width)
     tracker = state.tracker.replace(
-        position=jnp.where(state.tracker.age == 0, u, state.tracker.position)
+        position=jnp.where(
+            is_news | (state.tracker.age == 0), u, state.tracker.position
+        )
     )
     known = tracker.including(u, reading)
     sizes = domain.sizes(u, state.guess)

@@ -61,6 +61,10 @@ class Tracker(Node):
     age: Array
 
     @property
+    def memory(self) -> Array:
+        return jnp.maximum(self.mass, 1)
+
+    @property
     def error(self) -> Array:
         """The standard error of the level."""
         return ratio(self.deviation, jnp.sqrt(self.count))
@@ -68,13 +72,13 @@ class Tracker(Node):
     @property
     def momentum(self) -> Array:
         """High while the gradients agree, as along a valley, and 0 if they are noise."""
-        agreement = ratio(inner(self.drift, self.drift), self.drift_square.sum())
+        agreement = inner(self.drift, self.drift)
         low, high = tuning.AGREEMENT
         return tuning.MOMENTUM * jnp.clip((agreement - low) / (high - low), 0, 1)
 
     def doubt(self, d: Array) -> Array:
         """The error of the change that the model expects over d."""
-        surface, mass = self.surface, jnp.maximum(self.mass, 1)
+        surface, mass = self.surface, self.memory
         parts = [
             norm(self.slope_spread * d[None]) / jnp.sqrt(mass),
             inner(surface.bend * d[None], d[None]),
@@ -124,7 +128,7 @@ class Tracker(Node):
 
     def _clear_bend(self, y: Array, pace: Pace) -> Array:
         """The bends of the Lagrangian's parts, less what chance would give."""
-        errors = self.bend_spread / jnp.sqrt(self.mass)
+        errors = self.bend_spread / jnp.sqrt(self.memory)
         clear = jnp.maximum(abs(self.surface.bend) - errors, 0)
         return lagrangian(clear, abs(y)) / pace.share
 
@@ -156,7 +160,7 @@ class Tracker(Node):
     def stepped(
         self, domain: Domain, fresh: Surface, width: Array, pace: Pace
     ) -> "Tracker":
-        origin, surface = self.position, self.surface
+        origin, surface = self.position, self._shrunk(fresh, width)
         level = surface.level + dot(surface.slope, origin - self.anchor)
         y = self._multipliers(domain, origin, level, width, pace)
 
@@ -166,11 +170,17 @@ class Tracker(Node):
         carried = jnp.clip(momentum * self.velocity, -width, width)
         gradient = surface.slope[0] + lagrangian(fresh.slope - surface.slope, y)
         aim = level.at[1:].add(tuning.MARGIN * jnp.sign(y) * self.error[1:])
-        slope = surface.slope.at[0].set(gradient - curvature * carried)
+        # Far from the limits, it asks only for what the efficient variables can give.
+        units = output_units(level[1:], surface.slope[1:] * width[None])
+        gaps = domain.limits.gaps(aim[1:], units)
+        asked = jnp.minimum(ratio(tuning.REACH, (abs(gaps) / units).max(), 1), 1)
+        aim = aim.at[1:].add((asked - 1) * gaps)
+        slope = surface.slope.at[0].set(asked * gradient - curvature * carried)
         d = solve(domain, Subproblem(origin, aim, slope, curvature, width)).d
 
-        push = (d - carried) / width / gain
-        kept = jnp.exp(-tuning.FORGETTING * ((d / width) ** 2).mean())
+        push = (d - carried) / width
+        push = ratio(push, norm(push))
+        kept = jnp.exp(-((d / width) ** 2).mean())
         return self.replace(
             position=origin + d,
             multipliers=y,
@@ -182,16 +192,38 @@ class Tracker(Node):
             mass=self.mass * kept,
         )
 
+    def _shrunk(self, fresh: Surface, width: Array) -> Surface:
+        """The slopes of a rare event, drawn towards the value's by James and Stein.
+
+        The two are parallel at a solution, and most variables would have none at all.
+        """
+        effects, errors = (
+            self.surface.slope * width[None],
+            self.slope_spread * width[None],
+        )
+        along = ratio(effects[0], norm(effects[0]))
+        across = effects - dot(effects, along)[:, None] * along[None]
+        chance = norm(errors) / jnp.sqrt(self.memory)
+        share = jnp.minimum(ratio(chance, norm(across)) ** 2, tuning.MOST_SHRINKAGE)
+        # A variable that plays no part in an output has no scatter either.
+        is_rare = (fresh.slope == 0).any(1) & (
+            norm(errors) > tuning.RARE * norm(effects)
+        )
+        share = jnp.where(is_rare, share, 0)
+        return self.surface.replace(
+            slope=(effects - share[:, None] * across) / width[None]
+        )
+
     def whole_point(self, domain: Domain, width: Array, pace: Pace) -> Array:
         """One near the iterate that meets the limits. To leave the anchor takes more."""
         y, surface, is_whole = self.multipliers, self.surface, domain.is_whole
         d, curvature = self.position - self.anchor, self._curvature(y, width, pace)
         each = self.slope_spread[1:].mean(1, where=is_whole[None])
-        doubt = jnp.hypot(self.error[1:], ratio(each, jnp.sqrt(self.mass)))
+        doubt = jnp.hypot(self.error[1:], each / jnp.sqrt(self.memory))
         # The real variables stay at the iterate, but for what the rounding needs.
         slope = surface.slope.at[0].set(-dot(y, surface.slope[1:]) - curvature * d)
         problem = Subproblem(self.anchor, surface.level, slope, curvature, width)
-        wish = Wish(d, y, jnp.sign(y) * tuning.WHOLE_MARGIN * doubt, curvature)
+        wish = Wish(d, y, jnp.sign(y) * doubt, curvature)
         return self.anchor + whole_step(domain, problem, surface, wish, 0 * d).d
 
     def _multipliers(
@@ -209,13 +241,13 @@ class Tracker(Node):
         self, domain: Domain, width: Array, widest: Array, pace: Pace
     ) -> tuple["Tracker", Array]:
         """Towards the widths at which F is still about linear beside its noise."""
-        y, mass = self.multipliers, jnp.maximum(self.mass, 1)
+        y, mass = self.multipliers, self.memory
         allowed = tuning.NONLINEARITY * mass ** (-1 / 6) * self._typical_slope(y)
         room = ratio(allowed, self._clear_bend(y, pace) * width, jnp.inf)
-        is_travelling = (abs(self.drift) > 0.5) & (
-            self.drift**2 > tuning.AGREEMENT[0] * self.drift_square
-        )
-        fastest = jnp.where(is_travelling, 0.7, 0.2 / jnp.sqrt(mass))
+        is_travelling = self.drift**2 > tuning.AGREEMENT[0] * self.drift_square
+        is_outward = is_travelling & (self.drift * self.position > 0)
+        widest = jnp.where(is_outward, domain.capped(tuning.TRAVEL * widest), widest)
+        fastest = jnp.where(is_travelling, 1.0, 0.2 / jnp.sqrt(mass))
         logs = jnp.clip(jnp.log(room) / mass, -1.2, fastest)
         new = jnp.minimum(width * jnp.exp(logs), widest)
         new = jnp.where(domain.is_whole, jnp.maximum(new, 1), new)

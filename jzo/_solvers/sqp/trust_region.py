@@ -53,7 +53,7 @@ class TrustRegion(Node):
         quality = ratio(fall, self.promise, 1)
 
         change = lagrangian(seen.slope - self.surface.slope, y)
-        is_telling = (quality > -tuning.OUTLIER) & reading.is_measured.all()
+        is_telling = (quality > -tuning.WILD_STEP) & reading.is_measured.all()
         hessian = jnp.where(is_telling, _bfgs(self.hessian, d, change), self.hessian)
         # The multipliers of a limit out of reach say nothing about the solution.
         is_afresh = is_first | ~self.step.is_met

@@ -18,7 +18,7 @@ LEAST_FINAL_SHARE = 50  # and in a long run one in this many
 
 SHORT_SIDE = 0.3  # a side that the set cuts to this share of the other is replaced
 TO_THE_BOUND = 0.8  # the most of the way there that a probe goes
-BEND_PRIOR = 0.3  # the size of a bend beside a slope, where the probes cannot tell
+SLOPE_RIDGE = 0.01  # beside that of a bend, so that one side alone counts as a slope
 
 # The subproblem
 
@@ -32,27 +32,35 @@ LARGEST_SWAPS = 32  # variables, beyond which whole ones are moved one at a time
 PROBE_SHARES = 0.1, 0.01, 1.0  # of the width, in successive searches
 RESTART_WIDTHS = 1.0, 0.3, 1.0, 3.0, 0.1, 1.0, 10.0  # of the first, likewise
 GROWTH, SHRINKAGE = 2.5, 0.35  # of a width
+WILD_STEP = 10.0  # BFGS skips a step that loses this times what it promised
 CLOSING_ITERS = 2  # the last ones only restore the limits
 TOLERANCE = 1e-5  # of a limit, as a share of what the output changes by over x's size
 
-# With noise
+# With noise: the steps
 
-GAIN = 0.5  # a step, in widths,
-SURPRISE = 3.0
-LONG_STEP = 0.3
-FAINT_SLOPE = 0.05
-WHOLE_MARGIN = 1.0
-MOMENTUM = 0.95
-AGREEMENT = 0.5, 0.8
-DRIFT = 0.25
-GAIN_ITERS = 8  # until this many iterations, from which it falls as the root,
+DOUBTFUL_ITERS = 4  # an F that takes a ξ is treated as noisy for at least this long
+GAIN = 0.5  # a typical step, in widths,
+GAIN_ITERS = 5  # which falls as 1/k after this many iterations without travel,
 ANNEALED = 0.3  # and in this last share of the budget to zero
+REACH = 0.8  # the most of an output's unit that one step is asked to restore
+MARGIN = 0.5  # standard errors by which it aims inside a limit
+DRIFT = 0.25  # the weight of a step in the running mean of their directions
+AGREEMENT = 0.5, 0.8  # between these squared lengths of that mean, momentum rises
+MOMENTUM = 0.95  # from 0 to this
+LONG_STEP = 0.3  # in widths. It is taken back if it ends worse than expected
+SURPRISE = 3.0  # by this many standard errors
+FAINT_SLOPE = 0.5  # of the gap to a limit. With less, and no fresh one, it goes uphill
+ROUNDED_SHARE = (
+    0.35  # of the budget, at the end, in which whole points must be feasible
+)
+
+# With noise: the estimates and the widths
+
 MEMORY = 0.4  # the most of the run that the running means hold
-FORGETTING = 1.0  # they lose this share for each squared width moved
+RARE = 0.5  # slopes that are often 0 and scatter by this share are of a rare event
+MOST_SHRINKAGE = 0.7  # of those
 NONLINEARITY = 0.5  # the even part of a pair over its odd part, which sets the width
+WIDEST = 0.4  # of a variable's size,
+TRAVEL = 2.5  # and this times that while it keeps growing
 CLEAR_BEND = 0.25  # a bend over its deviation, beyond which the probes come closer,
 CLOSEST_PROBE = 0.1  # down to this share of the width
-WIDEST = 0.4  # of a variable's size, unless it is travelling
-OUTLIER = 10.0  # deviations, at which a slope is cut
-ROUNDED_SHARE = 0.35  # the last share of the budget, spent on whole points
-MARGIN = 0.5  # standard errors by which it aims inside a limit
