@@ -149,4 +149,8 @@ def widened(state: AutoState, coordinates: Coordinates) -> Array:
     """
     spread = _spread(state, state.evolution.size.probe * len(state.width) ** 0.5)
     factors = ratio(coordinates.least_spread(state.noise.is_seen), spread)
-    return state.width * jnp.where(state.phase == EVOLVE, jnp.maximum(factors, 1), 1)
+    # Such leaps would keep the real variables from converging, so they take turns.
+    is_turn = state.num_iters % tuning.WHOLE_TURNS == 0
+    is_turn |= state.noise.is_seen | jnp.all(jnp.asarray(coordinates.spacing) > 0)
+    is_raised = (state.phase == EVOLVE) & is_turn
+    return state.width * jnp.where(is_raised, jnp.maximum(factors, 1), 1)

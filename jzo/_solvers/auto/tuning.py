@@ -20,6 +20,7 @@ FEWEST_ITERS = 20  # unless that leaves fewer iterations than this
 # The set
 
 PENALTY = 0.3  # for leaving one that is no box, as a share of the probes' spread
+WHOLE_TURNS = 8  # beside real variables, whole ones leap once in this many generations
 
 # The start of a descent
 
