@@ -47,8 +47,8 @@ def _nonlinear(one: Any) -> Nonlinear:
         if np.any(one.keep_feasible):
             raise ValueError(
                 "jzo learns a NonlinearConstraint from its values, so it cannot keep "
-                "every call inside one. Leave its keep_feasible out, and let fun return "
-                "NaN where it is not defined."
+                "every call inside one. Leave its keep_feasible out, and let fun "
+                "return NaN where it is not defined."
             )
         return Nonlinear(
             one.fun, (), np.asarray(one.lb, float), np.asarray(one.ub, float)
@@ -56,8 +56,8 @@ def _nonlinear(one: Any) -> Nonlinear:
     kind = str(one.get("type")).lower() if isinstance(one, dict) else None
     if kind not in ("eq", "ineq") or not callable(one.get("fun")):
         raise ValueError(
-            f"A constraint must be a LinearConstraint, a NonlinearConstraint, or a dict "
-            f"with a 'type' of 'eq' or 'ineq' and a function 'fun', but got {one!r}."
+            f"A constraint must be a LinearConstraint, a NonlinearConstraint, or a "
+            f"dict with the 'type' 'eq' or 'ineq' and a function 'fun', but got {one!r}."
         )
     upper = 0.0 if kind == "eq" else np.inf
     return Nonlinear(one["fun"], tuple(one.get("args", ())), 0.0, upper)

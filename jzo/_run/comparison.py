@@ -53,14 +53,17 @@ class Comparison:
             | config.solver.has_seen_noise(run.state)
         )
 
-    def stderr(self, values: Moments) -> Array:
-        """Samples that tie give no error of 0, unless nothing suggests noise."""
+    def stderr(self, values: Moments, is_steady: Array | bool = False) -> Array:
+        """Samples that tie give no error of 0, unless nothing suggests noise.
+
+        `is_steady` says that the run has found noise, but all of it elsewhere.
+        """
         if self.config.final is None:
             is_exact = values.count > 0
         else:
             is_exact = (values.count > 1) & ~self.shows_noise
             is_exact &= not self.config.final.is_seeded
-        tied = jnp.where(is_exact, 0, jnp.inf)
+        tied = jnp.where(is_exact | (is_steady & (values.count > 1)), 0, jnp.inf)
         return jnp.where(values.squares > 0, values.stderr, tied)
 
     def is_higher(self) -> Array:

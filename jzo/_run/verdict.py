@@ -20,6 +20,7 @@ from jzo._run.preparation import least_reserve
 from jzo._run.records import RUNNING, Run, RunConfig, blank_assessment
 from jzo._run.result import Result
 from jzo._run.stopping import is_live
+from jzo._solvers.sqp import Sqp
 from jzo._solvers.state import State
 
 _MIN_FAILED_SAMPLES = 8  # fewer may all be NaN by chance
@@ -146,7 +147,8 @@ def judge(config: RunConfig, run: Run, cause: AnyArray) -> dict[str, Any]:
     returns = may_return & (is_worse | is_flat | failed)
     x, fun = optax.tree.where(returns, (final.start, initial_fun), (x, fun))
     stderr = comparison.stderr(
-        optax.tree.where(returns, final.at_start, final.at_answer)
+        optax.tree.where(returns, final.at_start, final.at_answer),
+        isinstance(solver, Sqp) and solver.has_steady_value(state),
     )
 
     not_finite = failed | (started & (run.stopping.blind == state.num_iters))

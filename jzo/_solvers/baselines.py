@@ -41,7 +41,7 @@ class Gfm(Baseline):
     name = "gfm"
 
     def start(self, space: ScaledSpace, state: State) -> DrawnState:
-        return DrawnState(**self.common_fields(state), drawn=state.point)
+        return DrawnState(**self.first_fields(state), drawn=state.point)
 
     def step(
         self, oracle: Oracle, space: ScaledSpace, state: DrawnState
@@ -83,7 +83,7 @@ class GfmPlus(Baseline):
 
     def start(self, space: ScaledSpace, state: State) -> RecursiveState:
         x = state.point
-        common = self.common_fields(state)
+        common = self.first_fields(state)
         return RecursiveState(**common, drawn=x, previous=x, gradient=jnp.zeros_like(x))
 
     def step(
@@ -124,7 +124,7 @@ class OnlineToNonconvex(Baseline):
 
     def start(self, space: ScaledSpace, state: State) -> OnlineState:
         x = state.point
-        common = self.common_fields(state)
+        common = self.first_fields(state)
         return OnlineState(
             **common, drawn=x, increment=jnp.zeros_like(x), window_mean=x
         )

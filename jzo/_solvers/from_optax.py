@@ -41,7 +41,7 @@ class FromOptax(ScheduledSolver):
 
     def start(self, space: ScaledSpace, state: State) -> OptaxState:
         first = self.optimizer.function.init(_parameters(space, state))
-        return OptaxState(**self.common_fields(state), optimizer=first)
+        return OptaxState(**self.first_fields(state), optimizer=first)
 
     def step(
         self, oracle: Oracle, space: ScaledSpace, state: OptaxState

@@ -20,7 +20,7 @@ from jzo._solvers.settings import (
     real_setting,
     value_at,
 )
-from jzo._solvers.state import Info, State
+from jzo._solvers.state import Info, State, common_fields
 
 
 class ScheduledSolver(Solver):
@@ -48,8 +48,9 @@ class ScheduledSolver(Solver):
         sampler = self.sampler
         return vars(self) | vars(sampler) | {"directions": sampler.given_kind}
 
-    def common_fields(self, state: State) -> dict[str, Any]:
-        return vars(state) | {"batch_size": self.batch_size.first()}
+    def first_fields(self, state: State) -> dict[str, Any]:
+        """The common fields, with the first batch of the schedule."""
+        return common_fields(state) | {"batch_size": self.batch_size.first()}
 
     def settings(self, state: State) -> tuple[Array, Array]:
         """γ_k and η_k."""

@@ -36,10 +36,10 @@ class Vrg(ScheduledSolver):
 
     def start(self, space: ScaledSpace, state: State) -> VrgState:
         if self.output == "last":
-            return VrgState(**self.common_fields(state), window=None)
+            return VrgState(**self.first_fields(state), window=None)
         state = state.replace(budget=self._with_length(state.budget))
         window = Window(state.point, jnp.zeros((), state.point.dtype))
-        return VrgState(**self.common_fields(state), window=window)
+        return VrgState(**self.first_fields(state), window=window)
 
     def _with_length(self, budget: Budget) -> Budget:
         length = self.batch_size.planned_iters(budget, self.evals_per_pair)

@@ -35,7 +35,7 @@ class Vrsqn(ScheduledSolver):
     def start(self, space: ScaledSpace, state: State) -> VrsqnState:
         x = state.point
         memory = lbfgs.empty_memory(self.memory_size, len(x), x.dtype)
-        return VrsqnState(**self.common_fields(state), memory=memory)
+        return VrsqnState(**self.first_fields(state), memory=memory)
 
     def step(
         self, oracle: Oracle, space: ScaledSpace, state: VrsqnState

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from jzo._core import checks
@@ -120,10 +119,13 @@ def _modelled(
     new = state.replace(point=point, scale=scale, **shared)
     if not state.sampler.route.hands_over:
         return new, info
-    incumbent = first_incumbent(point, value)
-    descent = first_descent(space, new).replace(incumbent=incumbent, **shared)
+
+    def handed_over() -> AutoState:
+        incumbent = first_incumbent(point, value)
+        return first_descent(space, new).replace(incumbent=incumbent, **shared)
+
     is_due = state.num_evals + 2 * old.batch >= model_evals(state.layout.size)
-    return optax.tree.where(is_due, descent, new), info
+    return lax.cond(is_due, handed_over, lambda: new), info
 
 
 def _suits_low_rank(space: ScaledSpace, layout: Layout) -> bool:

@@ -58,8 +58,13 @@ class Calibration(Node):
         wider = jnp.where(is_noisy & ~is_mostly_clear, jnp.minimum(wider, most), wider)
         unclear = jnp.where(new.is_done, self._unmeasured(width, effect), wider)
         is_measured = (is_clear | ~is_finite)[groups.index]
+        # No later round may leap past a width that was far too wide.
+        is_too_wide = (is_clear & is_finite & (factor < 1 / tuning.TOO_WIDE))[
+            groups.index
+        ]
+        new = new.replace(widest=jnp.where(is_too_wide, width, self.widest))
         width = jnp.where(is_measured, width * factor[groups.index], unclear)
-        width = jnp.minimum(width, self.widest)
+        width = jnp.minimum(width, new.widest)
         width = jnp.where(new.is_done, self._settled(width, is_noisy), width)
         return new, width if self.spacing is None else jnp.maximum(width, self.spacing)
 

@@ -45,7 +45,7 @@ class Wish(NamedTuple):
 def whole_step(
     domain: Domain, problem: Subproblem, surface: Surface, wish: Wish, first: Array
 ) -> Step:
-    """A step from the whole point that `surface` is centred on, searched from `first`."""
+    """A step from the whole point at the centre of `surface`, sought from `first`."""
     u, is_whole, w = problem.origin, domain.is_whole, problem.width
     reach = jnp.where(is_whole, jnp.floor(w + 0.7), 0)
     first = jnp.where((abs(first) <= reach).all(where=is_whole), first, 0)

@@ -106,6 +106,11 @@ class Sqp(Solver):
             best.tolerance,
         )
 
+    def has_steady_value(self, state: SqpState) -> Array:
+        """Whether only the outputs are noisy, as with a cost that is known."""
+        deviation = state.tracker.deviation
+        return (deviation[0] == 0) & (deviation[1:] > 0).any()
+
     def _reserve(self, total: int) -> int:
         short = min(total // tuning.FINAL_SHARE, tuning.MOST_FINAL)
         return max(short, total // tuning.LEAST_FINAL_SHARE)

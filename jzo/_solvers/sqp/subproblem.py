@@ -32,7 +32,7 @@ class Subproblem(Node):
 
 
 class Step(Node):
-    """`force` and `units` are what the value and each output can change by in a step."""
+    """`force` and `units` are how far a step can change the value and the outputs."""
 
     d: Array
     multipliers: Array
@@ -140,7 +140,7 @@ def _inverse(matrix: Array) -> Array:
 def _linear_solver(
     hessian: Array, jacobian: Array, own: Array, shared: Array
 ) -> Callable[[Array], Array]:
-    """For B + diag(own) + Jᵀ·diag(shared)·J. By Woodbury's identity if B is diagonal."""
+    """For B + diag(own) + Jᵀ·diag(shared)·J, by Woodbury if B is diagonal."""
     if hessian.ndim == 2:
         coupling = dot(jacobian.T, shared[:, None] * jacobian)
         inverse = _inverse(hessian + jnp.diag(own) + coupling)

@@ -38,8 +38,8 @@ class Tracker(Node):
         mass: the iterations that the running means hold.
         deviation, count: that of one evaluation, and how many the level is worth.
         velocity: the last step.
-        drift, drift_square: the running means of the steps less their momentum, in
-            widths, and of their squares.
+        drift, drift_square: the running means of the steps' directions, without their
+            momentum, and of their squares.
         settled: the iterations since the steps last kept to one direction.
         probe: the length of each variable's probes, in widths.
     """
@@ -71,7 +71,7 @@ class Tracker(Node):
 
     @property
     def momentum(self) -> Array:
-        """High while the gradients agree, as along a valley, and 0 if they are noise."""
+        """High while the gradients agree, as along a valley, and else 0."""
         agreement = inner(self.drift, self.drift)
         low, high = tuning.AGREEMENT
         return tuning.MOMENTUM * jnp.clip((agreement - low) / (high - low), 0, 1)
@@ -215,7 +215,7 @@ class Tracker(Node):
         )
 
     def whole_point(self, domain: Domain, width: Array, pace: Pace) -> Array:
-        """One near the iterate that meets the limits. To leave the anchor takes more."""
+        """One near the iterate that meets the limits. A new one needs a margin."""
         y, surface, is_whole = self.multipliers, self.surface, domain.is_whole
         d, curvature = self.position - self.anchor, self._curvature(y, width, pace)
         each = self.slope_spread[1:].mean(1, where=is_whole[None])
@@ -252,7 +252,7 @@ class Tracker(Node):
         new = jnp.minimum(width * jnp.exp(logs), widest)
         new = jnp.where(domain.is_whole, jnp.maximum(new, 1), new)
         kept = jnp.exp(-4 * (jnp.log(new / width) ** 2).mean())
-        # If common samples make F smooth, closer probes have less bias and no more noise.
+        # Where a shared ξ leaves F smooth, closer probes lose bias and gain no noise.
         scatter = lagrangian(self.bend_spread, abs(y)) / pace.share
         closer = ratio(tuning.CLEAR_BEND * scatter, self._clear_bend(y, pace), jnp.inf)
         probe = self.probe * jnp.exp(jnp.clip(jnp.log(closer), -1, 0.3) / mass)

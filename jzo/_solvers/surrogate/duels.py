@@ -30,6 +30,14 @@ class Duels(Node):
         return self.champion.credit > 0
 
     @property
+    def is_slipping(self) -> Array:
+        """Whether the answers have given back a fair part of what had been gained."""
+        record = self.champion
+        is_behind = record.lead * jnp.sqrt(record.count) > tuning.SLIP * record.spread
+        is_behind &= record.lead > tuning.STAKE * record.credit
+        return self.has_gained & (record.count >= 2) & is_behind
+
+    @property
     def is_lost(self) -> Array:
         """The start has the benefit of the doubt, and a later champion has not.
 
@@ -39,7 +47,7 @@ class Duels(Node):
         doubt = tuning.CLEAR_LOSS * record.spread
         is_behind = record.lead * jnp.sqrt(record.count) > doubt
         is_lost = jnp.where(self.has_gained, is_behind, ~self.leads)
-        return (record.count >= tuning.FEWEST_DUELS) & is_lost
+        return ((record.count >= tuning.FEWEST_DUELS) & is_lost) | self.is_slipping
 
 
 def first_duels(start: Array) -> Duels:

@@ -9,13 +9,11 @@ from jzo._core.linalg import dot, ratio, safe_norm
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.search.chart import Chart, chart_of
 from jzo._solvers.state import Info, State
-from jzo._solvers.surrogate import acquisition, tuning
+from jzo._solvers.surrogate import acquisition, restarts, tuning
 from jzo._solvers.surrogate.model import Model, model_of
 from jzo._solvers.surrogate.region import round_region
 from jzo._solvers.surrogate.search import Answer, Search, normal_draws
 from jzo._solvers.surrogate.warp import quantile
-
-_RESTART_SAMPLES = 2**29  # are numbered from here
 
 
 def advanced(
@@ -26,25 +24,13 @@ def advanced(
     values = jnp.where(jnp.isfinite(values), values, jnp.inf)
     draws = normal_draws(state, state.num_iters + 1, max(tuning.DRAWS, 4 * old.batch))
     new = _including(chart, old, values)
-    # A design around a failure measures nothing. It moves to the first finite point.
-    has_point = jnp.isfinite(new.incumbent.value)
-    is_stranded = ~old.design.is_done & jnp.isinf(new.design.values[:, 0]).all()
-    is_stranded &= has_point | (new.design.calibration.round > 0)
+    is_stranded = restarts.is_stranded(old, new)
     new = lax.cond(
         new.design.is_done & ~is_stranded,
         lambda: _modelled(chart, new, values, draws),
         lambda: new,
     )
-    # What a search made of noise before it was seen is not to be trusted.
-    is_misled = new.is_noisy & ~old.is_noisy & (old.age > 1)
-    stays = is_misled | (is_stranded & has_point)
-    roaming = 1 + tuning.ROAMING * state.num_iters.astype(draws.dtype)
-    draw = jnp.where(stays, 0, jnp.where(has_point, 1, roaming) * draws[-1])
-    fresh = _restarted(chart, new, draw, state.num_iters)
-    fresh = fresh.replace(
-        archive=optax.tree.where(is_stranded, new.archive, fresh.archive)
-    )
-    new = optax.tree.where(is_misled | is_stranded | _is_over(new), fresh, new)
+    new = restarts.if_due(chart, old, new, is_stranded, draws[-1], state.num_iters)
     new = optax.tree.where(new.design.is_done, new, new.designed(chart, draws))
     is_finite = jnp.isfinite(new.pairs).all(-1, keepdims=True)
     pairs = jnp.where(is_finite, new.pairs, new.incumbent.point[None, None])
@@ -64,11 +50,14 @@ def _including(chart: Chart, old: Search, values: Array) -> Search:
     best = Answer(
         incumbent.point, incumbent.value, old.answer.residual, old.answer.error
     )
+    is_noisy = old.is_noisy | (is_repeat & (change > rounding)).any()
+    # Under noise the least value is a lucky one.
+    best = optax.tree.where(is_noisy & jnp.isfinite(old.answer.value), old.answer, best)
     return old.replace(
         answer=best.replace(error=jnp.full_like(best.error, jnp.inf)),
         incumbent=incumbent,
         duels=old.duels.including(old.pairs[0, 0], values[:, 0]),
-        is_noisy=old.is_noisy | (is_repeat & (change > rounding)).any(),
+        is_noisy=is_noisy,
         archive=old.archive.including(*rows, region),
         design=design,
         region=optax.tree.where(
@@ -91,9 +80,10 @@ def _modelled(chart: Chart, old: Search, values: Array, draws: Array) -> Search:
         return model.local(chart.inside(model.placed(z)))
 
     # Without noise the centre is an evaluated point. With it, none is special.
-    row, spread = model.elite()
+    row, elite = model.elite()
     either = jnp.stack([process.z[row], 0 * process.z[row]])
     here = either[jnp.where(old.is_noisy, jnp.argmin(model.cautious(either)), 0)]
+    here = jnp.where(old.duels.is_slipping, 0, here)
     gradient, hessian, doubt = process.expansion(here)
     path = inside(here[None] + acquisition.newton_steps(gradient, hessian, step))
     options = jnp.concatenate([here[None], path])
@@ -103,9 +93,13 @@ def _modelled(chart: Chart, old: Search, values: Array, draws: Array) -> Search:
     centre = jnp.where(old.is_noisy, centre, model.window.points[row])
     # Probes that are too close show only noise.
     excess = jnp.maximum(model.noise_share - tuning.NOISE_SHARE, 0)
-    spread *= 1 + jnp.where(
+    spread = elite + elite * jnp.where(
         old.is_noisy & (old.reach < tuning.WIDEST), tuning.WIDENING * excess, 0
     )
+    # A model that is too wide takes its own errors for noise, and falls behind.
+    spread = jnp.where(old.duels.is_slipping, tuning.NARROWING * elite, spread)
+    back = chart.coordinates.encode(old.duels.champion.point)
+    centre = jnp.where(old.duels.is_slipping, back, centre)
     rate = _by_noise(old, tuning.DRIFT) * 2 * old.batch / n
     region = old.region.moved(centre, spread, jnp.minimum(rate, tuning.FASTEST_DRIFT))
     if chart.space.is_whole is not None:
@@ -123,7 +117,7 @@ def _modelled(chart: Chart, old: Search, values: Array, draws: Array) -> Search:
         scatter=jnp.where(old.is_noisy, model.scatter(), 0),
         kernel=kernel,
         age=old.age + 1,
-        idle=_idle(old, model),
+        idle=restarts.idle(old, model),
     )
     window = model.window
     usual = quantile(window.values, process.is_usable, tuning.SURPRISE)
@@ -193,29 +187,6 @@ def _with_duel(new: Search) -> Search:
         duels=new.duels.replace(is_on=is_on),
         answer=optax.tree.where(new.duels.is_lost, kept, new.answer),
     )
-
-
-def _idle(old: Search, model: Model) -> Array:
-    window = model.window
-    is_earlier = window.order <= old.archive.order.max() - 2 * old.batch
-    before = window.values.min(where=window.is_filled & is_earlier, initial=jnp.inf)
-    gain = before - model.warp.least
-    return jnp.where(gain > tuning.LEAST_GAIN * abs(model.warp.least), 0, old.idle + 1)
-
-
-def _is_over(search: Search) -> Array:
-    least, more = tuning.PATIENCE
-    patience = (least + more * len(search.region.centre)) // (2 * search.batch)
-    return ~search.is_noisy & (search.idle > max(patience, tuning.ROUNDS))
-
-
-def _restarted(chart: Chart, old: Search, draw: Array, iteration: Array) -> Search:
-    """`draw` widths from the incumbent, under a sample that nothing else has."""
-    x, coordinates = old.incumbent.point, chart.coordinates
-    calibration = old.design.calibration.again(x, coordinates)
-    centre = chart.inside(coordinates.encode(x) + calibration.guess * draw)
-    samples = jnp.full_like(old.samples, _RESTART_SAMPLES) + iteration
-    return old.restarted(centre, calibration).replace(samples=samples)
 
 
 def _info(old: Search, new: Search, values: Array) -> Info:
