@@ -57,7 +57,7 @@ def _nonlinear(one: Any) -> Nonlinear:
     if kind not in ("eq", "ineq") or not callable(one.get("fun")):
         raise ValueError(
             f"A constraint must be a LinearConstraint, a NonlinearConstraint, or a "
-            f"dict with the 'type' 'eq' or 'ineq' and a function 'fun', but got {one!r}."
+            f"dict with a 'type' of 'eq' or 'ineq' and a 'fun', but got {one!r}."
         )
     upper = 0.0 if kind == "eq" else np.inf
     return Nonlinear(one["fun"], tuple(one.get("args", ())), 0.0, upper)
@@ -73,7 +73,7 @@ class _WithOutputs:
 
     def __call__(self, x: np.ndarray, *rest: Any) -> tuple[Any, dict[str, np.ndarray]]:
         outputs = {
-            name: np.stack(list(map(one, x))) if self.is_vectorized else one(x)
+            name: np.stack([one(row) for row in x]) if self.is_vectorized else one(x)
             for name, one in self.limits.items()
         }
         return self.fn(x, *rest), outputs

@@ -1,6 +1,6 @@
 """Reads a start as users write it."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ def _with_whole_numbers(
     written: PyTree, x0: PyTree, frozen: Any, integer: Any
 ) -> tuple[PyTree, Layout]:
     """`x0` with its marked integers as floats, and a layout that rounds them."""
-    values, structure = jax.tree.flatten(x0)
+    values, structure = cast(tuple[list, Any], jax.tree.flatten(x0))
     integer, frozen = resolved(integer, written), resolved(frozen, written)
     marks = per_leaf("integer", integer, structure)
     holds = per_leaf("frozen", frozen, structure)

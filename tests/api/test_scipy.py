@@ -41,12 +41,44 @@ def test_linear_constraints_agree_with_slsqp(limits):
     np.testing.assert_allclose(solve(constraints=constraint).x, expected, atol=0.01)
 
 
+def product(x, least=0):
+    return x[0] * (x[1] + 1) - least
+
+
 @pytest.mark.parametrize(
     "constraint",
-    [{"type": "ineq", "fun": np.sum}, [optimize.NonlinearConstraint(np.sum, 0, 1)]],
+    [
+        {"type": "ineq", "fun": product, "args": (9,)},
+        {"type": "ineq", "fun": product, "args": (1,)},
+        {"type": "eq", "fun": product, "args": (1,)},
+        optimize.NonlinearConstraint(product, 7, 8),
+    ],
+    ids=["active", "slack", "equality", "object"],
 )
-def test_other_constraints_are_refused(constraint):
-    with pytest.raises(ValueError, match="only bounds and LinearConstraint"):
+def test_nonlinear_constraints_agree_with_slsqp(constraint):
+    options = {"constraints": [constraint], "bounds": [(0, 9), (0, 9)]}
+    expected = optimize.minimize(distance, [1, 1], tol=1e-12, **options)
+    found = solve(options={"maxfev": 300}, **options)
+    assert found.success
+    np.testing.assert_allclose(found.x, expected.x, atol=1e-5)
+
+
+def test_an_impossible_constraint_is_named():
+    limit = {"type": "ineq", "fun": product, "args": (100,)}
+    found = solve(constraints=[limit], bounds=[(0, 9)] * 2, options={"maxfev": 300})
+    assert (found.success, found.status) == (False, jzo.Status.INFEASIBLE)
+    assert "`constraints[0][0]` is -10, which is 10 too low" in found.message
+
+
+@pytest.mark.parametrize(
+    ("constraint", "words"),
+    [
+        ({"type": "less", "fun": np.sum}, "'eq' or 'ineq'"),
+        (optimize.NonlinearConstraint(np.sum, 0, 1, keep_feasible=True), "return NaN"),
+    ],
+)
+def test_a_constraint_that_cannot_be_honoured_is_refused(constraint, words):
+    with pytest.raises(ValueError, match=words):
         solve(constraints=constraint)
 
 

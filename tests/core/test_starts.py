@@ -181,7 +181,7 @@ def test_an_integer_that_is_held_still_is_pointed_out():
         lambda: jzo.AskTell(x0, key=0, solver=VRG, max_evals=100),
     ]:
         with pytest.warns(
-            UserWarning, match="still: `batch`\\. .*as a float.*frozen="
+            UserWarning, match="still: `batch`\\. .*integer=.*frozen="
         ) as seen:
             start()
         assert [warning.filename for warning in seen] == [__file__]

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jzo._core.linalg import dot
+from jzo._core.pytree import AnyArray
 from jzo._sets.lattice import is_inside
 from jzo._solvers.sqp import tuning
 from jzo._solvers.sqp.domain import Domain
@@ -76,7 +77,7 @@ def _searched(
     lower = jnp.maximum(domain.lower - u, -reach)
     upper = jnp.minimum(domain.upper - u, reach)
 
-    def moved(d: Array, variables: Array, signs: Array) -> Array:
+    def moved(d: Array, variables: AnyArray, signs: AnyArray) -> Array:
         return d.at[variables].add(signs)
 
     def improve(carry: tuple) -> tuple:
