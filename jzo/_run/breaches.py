@@ -88,7 +88,7 @@ def breaches(config: RunConfig, run: Run) -> Breaches | None:
         found.error,
         is_missing | (found.is_clear & (count > 0)),
     )
-    weight = ratio(error**2, error**2 + own.error**2) * (own.error > 0)
+    weight = jnp.where(own.error > 0, ratio(error, jnp.hypot(error, own.error)) ** 2, 0)
     pooled = found.mean + weight * (own.mean - found.mean)
     both = judged(pooled, error * jnp.sqrt(1 - weight), _CLEAR_IN_RUN)
     # The fresh samples must not speak against it.

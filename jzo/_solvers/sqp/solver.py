@@ -15,8 +15,9 @@ from jzo._solvers.search.calibration import first_calibration
 from jzo._solvers.sqp import tuning
 from jzo._solvers.sqp.best import first_best
 from jzo._solvers.sqp.domain import domain_of
+from jzo._solvers.sqp.state import SqpState
 from jzo._solvers.sqp.stencil import Plan
-from jzo._solvers.sqp.step import SqpState, advanced
+from jzo._solvers.sqp.step import advanced
 from jzo._solvers.sqp.tracking import first_tracker
 from jzo._solvers.sqp.trust_region import first_trust_region
 from jzo._solvers.state import Info, State, common_fields
@@ -82,6 +83,7 @@ class Sqp(Solver):
             width=guess.astype(float),
             is_noisy=jnp.array(False),
             is_tracking=jnp.array(is_tracking),
+            residual=jnp.zeros((), float),
             searches=jnp.int32(0),
             best=first_best(x, outputs),
             tracker=first_tracker(u, outputs),

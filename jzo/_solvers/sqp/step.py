@@ -12,41 +12,15 @@ from jzo._estimator.oracle import Oracle
 from jzo._sampling import counter
 from jzo._solvers.search import tuning as shared
 from jzo._solvers.sqp import tuning
-from jzo._solvers.sqp.best import Best
 from jzo._solvers.sqp.domain import Domain
-from jzo._solvers.sqp.stencil import Plan, Reading, read
+from jzo._solvers.sqp.residual import residual_at
+from jzo._solvers.sqp.state import SqpState
+from jzo._solvers.sqp.stencil import Reading, read
 from jzo._solvers.sqp.subproblem import output_units
 from jzo._solvers.sqp.surface import Surface, lagrangian
-from jzo._solvers.sqp.tracking import Pace, Tracker, first_tracker
-from jzo._solvers.sqp.trust_region import TrustRegion, first_trust_region
-from jzo._solvers.state import Info, State
-
-
-class SqpState(State):
-    """`x` is the answer so far, and `centre` is where the next probes go.
-
-    Attributes:
-        scale: each variable's width in the user's units.
-        guess, width: the first and the present ones, in the search's coordinates.
-        is_tracking: whether it steps as under noise, which may not have shown yet.
-        searches: how often one without noise has ended.
-        trust_region: None if the variables are too many for it.
-    """
-
-    centre: Array
-    scale: Array
-    guess: Array
-    width: Array
-    is_noisy: Array
-    is_tracking: Array
-    searches: Array
-    best: Best
-    tracker: Tracker
-    trust_region: TrustRegion | None
-
-    @property
-    def plan(self) -> Plan:
-        return self.sampler.route
+from jzo._solvers.sqp.tracking import Pace, first_tracker
+from jzo._solvers.sqp.trust_region import first_trust_region
+from jzo._solvers.state import Info
 
 
 def advanced(oracle: Oracle, domain: Domain, old: SqpState) -> tuple[SqpState, Info]:
@@ -77,6 +51,12 @@ def advanced(oracle: Oracle, domain: Domain, old: SqpState) -> tuple[SqpState, I
         scale=new.guess.astype(domain.dtype) * derivative,
         batch_size=_next_batch(new, _progress(old)),
     )
+    # A later search says nothing about the best point of an earlier one.
+    is_fresh = (
+        is_noisy | (new.point != old.point).any() | (old.centre == new.point).all()
+    )
+    residual = residual_at(domain, old.centre, surface, y, sizes)
+    new = new.replace(residual=jnp.where(is_fresh, residual, old.residual))
     return new, _info(domain, old, new, reading, surface, y, probe)
 
 
@@ -182,9 +162,12 @@ def _tracked(
         reading.is_measured[None], reading.surface.slope, known.surface.slope
     )
     new = known.stepped(domain, reading.surface.replace(slope=slope), width, pace)
-    uphill = known.moved_to(u + widest * jnp.sign(known.surface.slope[0]))
+    higher = u + widest * jnp.sign(known.surface.slope[0])
+    higher = jnp.clip(higher, domain.lower, domain.upper)
+    uphill = known.moved_to(higher)
+    uphill = uphill.replace(mass=jnp.where((higher == u).all(), known.mass, 0))
     is_blind = _is_blind(domain, known.surface, reading.surface, width)
-    new = optax.tree.where(is_blind, uphill.replace(mass=0 * new.mass), new)
+    new = optax.tree.where(is_blind, uphill, new)
     new, resized = new.resized(domain, width, widest, pace)
     resized = jnp.where(reading.has_failure, 0.8 * jnp.minimum(width, resized), resized)
 
@@ -238,21 +221,9 @@ def _info(
     y: Array,
     probe: Array,
 ) -> Info:
-    """The residual is the Lagrangian's, and has no error bound unless limits hold."""
-    x, tracker, space = old.centre, new.tracker, domain.chart.space.replace(scale=None)
-    per_unit = 1 / domain.chart.coordinates.derivative(x).astype(float)
-    gradient = jnp.where(domain.is_whole, 0, lagrangian(surface.slope, y) * per_unit)
-    rate = ratio(1e-3 * new.scale.min(), safe_norm(gradient).astype(x.dtype), 1)
-    residual = space.descend(x, gradient.astype(x.dtype), rate)[1].astype(float)
-    # A limit with a price must be reached, and one without must not be broken.
-    sizes, outputs = domain.sizes(domain.encode(x), new.guess), surface.level[1:]
-    units = output_units(outputs, surface.slope[1:] * sizes[None])
-    force = norm(surface.slope[0] * sizes) + dot(abs(y), units)
-    pushed = outputs + ratio(y * units, force) * units
-    slack = (outputs - domain.limits.projection(units)(pushed)) / units
-    residual += force * norm(slack) / norm(sizes / per_unit)
-    spread = lagrangian(tracker.slope_spread, abs(y)) * per_unit
-    error = ratio(norm(spread), jnp.sqrt(tracker.mass))
+    tracker, derivative = new.tracker, domain.chart.coordinates.derivative(old.centre)
+    spread = lagrangian(tracker.slope_spread, abs(y)) / derivative.astype(float)
+    error = jnp.where(new.is_tracking, norm(spread) / jnp.sqrt(tracker.memory), 0)
     is_answer = new.is_noisy | (new.best.excess == 0)
     moved = domain.encode(new.centre) - tracker.anchor
     expected = surface.level[0] + dot(surface.slope[0], moved)
@@ -260,7 +231,7 @@ def _info(
     rows = reading.rows
     return Info(
         value=jnp.where(jnp.isfinite(rows).any(), value, jnp.nan),
-        residual=jnp.nan_to_num(residual),
+        residual=new.residual,
         error=jnp.where(is_answer & (reading.count > 0), error, jnp.inf),
         learning_rate=0.0,
         smoothing=safe_norm(probe / new.guess),

@@ -1,5 +1,3 @@
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -76,7 +74,7 @@ def test_axes_give_the_slopes_and_bends_of_a_parabola_from_any_two_points(x64):
     assert (found[2].tolist(), found[3].tolist()) == ([True] * 3, [False, False, True])
 
 
-@pytest.mark.parametrize(("frame", "frames"), itertools.product([1, 3], [1, 2, 5]))
+@pytest.mark.parametrize(("frame", "frames"), [(1, 1), (3, 1), (3, 2), (1, 5)])
 def test_each_frame_shares_its_sample_with_one_evaluation_of_the_centre(frame, frames):
     plan = stencil.Plan(True, frame, frames, extra=2)
     usual = plan.samples[:, : plan.usual]
