@@ -183,14 +183,16 @@ def _admm(
         start = s, zs, ys, jnp.zeros(2, g.dtype)
         s, zs, ys, residuals = lax.fori_loop(0, tuning.ADMM_STEPS, once, start)
         balance = jnp.sqrt((residuals[0] + eps) / (residuals[1] + eps))
-        damping = jnp.clip(damping * jnp.clip(balance, 0.1, 10), eps**0.6, 1e3)
-        is_done = residuals.max() <= eps**0.6 * abs(s).max()
+        # The penalty must settle, or a linear programme would go round in circles.
+        change = jnp.clip(balance, 0.1, 10) ** (2 / (2 + rounds.astype(g.dtype)))
+        damping = jnp.clip(damping * change, eps**0.6, 1e3)
+        is_done = residuals.max() <= max(eps**0.6, 1e-7) * abs(s).max()
         return rounds + 1, damping, s, zs, ys, is_done
 
     zeros = [0 * jacobian[:, 0], *[0 * g] * (count - 1)]
     _, _, s, _, ys, _ = lax.while_loop(
         lambda carry: ~carry[5] & (carry[0] < tuning.ADMM_ROUNDS),
         run,
-        (0, jnp.full((), 0.1, g.dtype), 0 * g, zeros, zeros, False),
+        (jnp.int32(0), jnp.full((), 0.1, g.dtype), 0 * g, zeros, zeros, False),
     )
     return s, ys[0]

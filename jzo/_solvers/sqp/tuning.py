@@ -22,7 +22,7 @@ SLOPE_RIDGE = 0.01  # beside that of a bend, so that one side alone counts as a 
 
 # The subproblem
 
-ADMM_STEPS, ADMM_ROUNDS = 25, 16  # between changes of its penalty, and at most
+ADMM_STEPS, ADMM_ROUNDS = 25, 24  # between changes of its penalty, and at most
 RELAXATION = 1.6
 LARGEST_MULTIPLIER = 1e3  # beyond which a limit gives way
 LARGEST_SWAPS = 32  # variables, beyond which whole ones are moved one at a time
