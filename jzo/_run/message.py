@@ -22,6 +22,7 @@ class Remark(enum.IntFlag):
     OUT_OF_TIME = enum.auto()
     SLOW_START = enum.auto()
     NO_WHOLE_POINT = enum.auto()
+    CUT_SHORT = enum.auto()
 
 
 _FLAT = (
@@ -39,6 +40,7 @@ _NO_WHOLE_POINT = (
     "output under subject_to."
 )
 _REMARKS = {
+    Remark.CUT_SHORT: "The callback had stopped the run.",
     Remark.SLOW_START: (
         "Most of that time went into compiling and the first iteration. Raise max_time."
     ),

@@ -190,6 +190,10 @@ def judge(config: RunConfig, run: Run, cause: AnyArray) -> dict[str, Any]:
             (is_unmoved, Remark.UNMOVED),
             (returns & is_worse, Remark.START_KEPT),
             (success & is_compared & comparison.is_higher() & ~returns, Remark.JITTER),
+            (
+                (status == Status.INFEASIBLE) & (cause == Status.STOPPED),
+                Remark.CUT_SHORT,
+            ),
             (is_outside, Remark.NO_WHOLE_POINT),
             (is_above_report & ~returns, Remark.ABOVE_REPORT),
             ((state.num_dropped >= many) & ~not_finite, Remark.MANY_DROPPED),

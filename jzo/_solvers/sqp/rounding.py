@@ -44,18 +44,37 @@ class Wish(NamedTuple):
 
 
 def whole_step(
-    domain: Domain, problem: Subproblem, surface: Surface, wish: Wish, first: Array
+    domain: Domain,
+    problem: Subproblem,
+    surface: Surface,
+    wish: Wish,
+    first: Array,
+    bounds: tuple[Array, Array],
 ) -> Step:
-    """A step from the whole point at the centre of `surface`, sought from `first`."""
+    """A step from the whole point at the centre of `surface`, sought from `first`.
+
+    Its whole numbers stay within `bounds`.
+    """
     u, is_whole, w = problem.origin, domain.is_whole, problem.width
-    reach = jnp.where(is_whole, jnp.floor(w + 0.7), 0)
-    first = jnp.where((abs(first) <= reach).all(where=is_whole), first, 0)
-    d = jnp.where(is_whole, _searched(domain, u, surface, first, w, reach, wish), 0)
-    slope = problem.slope.at[0].add(problem.curved(d))
-    level = problem.level + (surface.at(d) - surface.level)
-    rest = problem.replace(origin=u + d, level=level, slope=slope)
-    step = solve(domain, rest, ~is_whole)
-    return step.replace(d=d + step.d)
+
+    def attempt(carry: tuple) -> tuple:
+        """The second one does not count on the real variables."""
+        give = jnp.where(carry[0] == 0, w / 2, 0)
+        d = jnp.where(
+            is_whole, _searched(domain, u, surface, first, w, give, bounds, wish), 0
+        )
+        slope = problem.slope.at[0].add(problem.curved(d))
+        level = problem.level + (surface.at(d) - surface.level)
+        rest = problem.replace(origin=u + d, level=level, slope=slope)
+        step = solve(domain, rest, ~is_whole)
+        return carry[0] + 1, step.replace(d=d + step.d)
+
+    y = wish.multipliers
+    unmet = Step(wish.d, y, jnp.array(False), jnp.ones((), float), y)
+    most = jnp.where(is_whole.all(), 1, 2)
+    return lax.while_loop(
+        lambda carry: ~carry[1].is_met & (carry[0] < most), attempt, (0, unmet)
+    )[1]
 
 
 def _searched(
@@ -64,18 +83,19 @@ def _searched(
     surface: Surface,
     start: Array,
     width: Array,
-    reach: Array,
+    give: Array,
+    bounds: tuple[Array, Array],
     wish: Wish,
 ) -> Array:
     """Takes the best move until none is left: the least excess, then the least cost."""
     variables, signs = _moves(len(u))
     effects = surface.slope[1:] * jnp.where(domain.is_whole, 1, width)[None]
     units = output_units(surface.level[1:], effects)
-    # What the real variables can make up for is charged at its price instead.
-    room = jnp.where(domain.is_whole[None], 0, abs(effects)).sum(1) / 2
+    # What the real variables can make up for by `give` is charged at its price instead.
+    room = dot(abs(surface.slope[1:]), jnp.where(domain.is_whole, 0, give))
     prices = jnp.append(1, jnp.where(room > 0, wish.multipliers, 0))
-    lower = jnp.maximum(domain.lower - u, -reach)
-    upper = jnp.minimum(domain.upper - u, reach)
+    lower = jnp.maximum(domain.lower - u, bounds[0])
+    upper = jnp.minimum(domain.upper - u, bounds[1])
 
     def moved(d: Array, variables: AnyArray, signs: AnyArray) -> Array:
         return d.at[variables].add(signs)

@@ -9,17 +9,16 @@ from jax import Array, lax
 
 from jzo._core.linalg import dot, norm, ratio, safe_norm
 from jzo._estimator.oracle import Oracle
-from jzo._sampling import counter
 from jzo._solvers.search import tuning as shared
 from jzo._solvers.sqp import tuning
 from jzo._solvers.sqp.domain import Domain
 from jzo._solvers.sqp.residual import residual_at
+from jzo._solvers.sqp.restarts import cycled, is_blind, is_flat_and_broken, restarted
 from jzo._solvers.sqp.state import SqpState
 from jzo._solvers.sqp.stencil import Reading, read
 from jzo._solvers.sqp.subproblem import output_units
 from jzo._solvers.sqp.surface import Surface, lagrangian
-from jzo._solvers.sqp.tracking import Pace, first_tracker
-from jzo._solvers.sqp.trust_region import first_trust_region
+from jzo._solvers.sqp.tracking import Pace
 from jzo._solvers.state import Info
 
 
@@ -43,7 +42,7 @@ def advanced(oracle: Oracle, domain: Domain, old: SqpState) -> tuple[SqpState, I
     else:
         new, surface, y = tracked()
     is_stranded = jnp.isinf(old.best.excess) & (reading.count == 0)
-    new = optax.tree.where(is_stranded, _restarted(domain, new), new)
+    new = optax.tree.where(is_stranded, restarted(domain, new), new)
 
     derivative = domain.chart.coordinates.derivative(new.centre)
     new = new.replace(
@@ -68,15 +67,11 @@ def _may_hide_noise(domain: Domain, state: SqpState, reading: Reading) -> Array:
     return is_early | (domain.limits.is_limited & is_discrete).any()
 
 
-def _cycled(choices: tuple[float, ...], searches: Array) -> Array:
-    return jnp.array(choices, float)[searches % len(choices)]
-
-
 def _probe_width(domain: Domain, state: SqpState, sizes: Array) -> Array:
     plan, width = state.plan, state.width
     if not plan.on_axes:
         return width / (plan.frames * plan.frame) ** 0.5
-    close = width * _cycled(tuning.PROBE_SHARES, state.searches)
+    close = width * cycled(tuning.PROBE_SHARES, state.searches)
     is_wide = state.is_tracking | (state.num_iters == 0)
     return jnp.maximum(
         jnp.where(is_wide, width * state.tracker.probe, close), domain.eps**0.5 * sizes
@@ -101,17 +96,6 @@ def _next_batch(state: SqpState, progress: Array) -> Array:
     return pairs.astype(np.int32)
 
 
-def _is_blind(domain: Domain, known: Surface, fresh: Surface, width: Array) -> Array:
-    """Whether an output that breaks its limit shows no slope, and has lately had none.
-
-    Limits are usually what keeps the value from falling, so the way back is uphill.
-    """
-    effects, outputs = known.slope[1:] * width[None], known.level[1:]
-    gaps = abs(domain.limits.gaps(outputs, output_units(outputs, effects)))
-    is_flat = ~fresh.slope[1:].any(1) & (norm(effects) < tuning.FAINT_SLOPE * gaps)
-    return (is_flat & (gaps > 8 * domain.eps * abs(outputs))).any()
-
-
 def _trusted(
     domain: Domain, state: SqpState, reading: Reading
 ) -> tuple[SqpState, Surface, Array]:
@@ -133,9 +117,11 @@ def _trusted(
     new = state.replace(
         trust_region=region, width=width, centre=domain.point(region.base + d)
     )
-    is_blind = _is_blind(domain, surface, surface, width) & (region.age > 0)
-    uphill = jnp.where(is_blind, jnp.sign(surface.slope[0]), 0)
-    new = optax.tree.where(is_over | is_blind, _restarted(domain, new, uphill), new)
+    is_lost = is_blind(domain, surface, surface, width, reading.deviation) & (
+        region.age > 0
+    )
+    uphill = jnp.where(is_lost, jnp.sign(surface.slope[0]), 0)
+    new = optax.tree.where(is_over | is_lost, restarted(domain, new, uphill), new)
     return new, surface, region.step.multipliers
 
 
@@ -162,12 +148,13 @@ def _tracked(
         reading.is_measured[None], reading.surface.slope, known.surface.slope
     )
     new = known.stepped(domain, reading.surface.replace(slope=slope), width, pace)
-    higher = u + widest * jnp.sign(known.surface.slope[0])
-    higher = jnp.clip(higher, domain.lower, domain.upper)
-    uphill = known.moved_to(higher)
-    uphill = uphill.replace(mass=jnp.where((higher == u).all(), known.mass, 0))
-    is_blind = _is_blind(domain, known.surface, reading.surface, width)
-    new = optax.tree.where(is_blind, uphill, new)
+    is_lost = is_blind(domain, known.surface, reading.surface, width, known.deviation)
+    is_sighted = ~is_flat_and_broken(domain, reading.surface, width)
+    new = new.replace(
+        refuge=jnp.where(is_sighted, u, known.refuge),
+        has_refuge=is_sighted | known.has_refuge,
+    )
+    new = optax.tree.where(is_lost, known.towards_refuge(), new)
     new, resized = new.resized(domain, width, widest, pace)
     resized = jnp.where(reading.has_failure, 0.8 * jnp.minimum(width, resized), resized)
 
@@ -179,37 +166,13 @@ def _tracked(
     target = jnp.clip(tracker.position, domain.lower, domain.upper)
     tracker = tracker.replace(position=target)
     if domain.has_whole:
-        is_late = is_sound & ~is_blind & (pace.progress > 1 - tuning.ROUNDED_SHARE)
+        is_late = is_sound & ~is_lost & (pace.progress > 1 - tuning.ROUNDED_SHARE)
         whole = partial(tracker.whole_point, domain, width, pace)
         target = lax.cond(is_late, whole, lambda: target)
     state = state.replace(tracker=tracker, width=width, centre=domain.point(target))
+    fresh = restarted(domain, state, jnp.sign(known.surface.slope[0]))
+    state = optax.tree.where(is_sound & is_lost & ~known.has_refuge, fresh, state)
     return state, tracker.surface, tracker.multipliers
-
-
-def _restarted(domain: Domain, state: SqpState, uphill: Array | int = 0) -> SqpState:
-    """A new search near the best point, or further and further off if there is none."""
-    n, outputs, searches = len(state.point), domain.limits.size, state.searches + 1
-    is_lost = jnp.isinf(state.best.excess) | jnp.any(uphill != 0)
-    roaming = 1.5 ** jnp.minimum(searches, 20).astype(float)
-    factor = jnp.where(is_lost, roaming, _cycled(tuning.RESTART_WIDTHS, searches))
-    best = domain.encode(state.best.point)
-    width = domain.capped(factor * state.guess)
-    width = jnp.where(domain.is_whole, jnp.maximum(width, 1), width)
-    draw = counter.normals(state.key, state.num_iters, 0, 1, n).astype(float).ravel()
-    draw = jnp.where((uphill != 0) & (searches % 2 == 1), uphill, draw)
-    # A probe may have found the first value, and then that is the place to begin.
-    has_begun = (state.tracker.age > 0) | (
-        state.trust_region is not None and state.trust_region.age > 0
-    )
-    centre = domain.point(best + jnp.where(has_begun | is_lost, width * draw, 0))
-    u = domain.encode(centre)
-    return state.replace(
-        centre=centre,
-        width=width,
-        searches=searches,
-        tracker=first_tracker(u, outputs),
-        trust_region=state.trust_region and first_trust_region(u, outputs),
-    )
 
 
 def _info(

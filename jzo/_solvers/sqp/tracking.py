@@ -37,6 +37,7 @@ class Tracker(Node):
         slope_spread, bend_spread: the deviations of one iteration's estimates.
         mass: the iterations that the running means hold.
         deviation, count: that of one evaluation, and how many the level is worth.
+        refuge: the last centre at which every broken limit showed a slope.
         velocity: the last step.
         drift, drift_square: the running means of the steps' directions, without their
             momentum, and of their squares.
@@ -53,6 +54,8 @@ class Tracker(Node):
     deviation: Array
     count: Array
     multipliers: Array
+    refuge: Array
+    has_refuge: Array
     velocity: Array
     drift: Array
     drift_square: Array
@@ -101,7 +104,7 @@ class Tracker(Node):
 
         def following(mean: Array, spread: Array, new: Array) -> tuple[Array, Array]:
             surprise = jnp.where(reading.is_measured[None], new - mean, 0)
-            first = jnp.where(self.age > 0, abs(surprise), abs(new) / 2)
+            first = jnp.where(self.age > 0, abs(surprise), abs(new))
             return mean + rate * surprise, faded_rms(spread, first, rate)
 
         slope, slope_spread = following(old.slope, self.slope_spread, seen.slope)
@@ -224,7 +227,10 @@ class Tracker(Node):
         slope = surface.slope.at[0].set(-dot(y, surface.slope[1:]) - curvature * d)
         problem = Subproblem(self.anchor, surface.level, slope, curvature, width)
         wish = Wish(d, y, jnp.sign(y) * doubt, curvature)
-        return self.anchor + whole_step(domain, problem, surface, wish, 0 * d).d
+        nearest = domain.encode(domain.point(self.position)) - self.anchor
+        first = jnp.where((abs(d) <= tuning.LEASH).all(where=is_whole), 0, nearest)
+        bounds = d - tuning.LEASH, d + tuning.LEASH
+        return self.anchor + whole_step(domain, problem, surface, wish, first, bounds).d
 
     def _multipliers(
         self, domain: Domain, origin: Array, level: Array, width: Array, pace: Pace
@@ -248,16 +254,33 @@ class Tracker(Node):
         is_outward = is_travelling & (self.drift * self.position > 0)
         widest = jnp.where(is_outward, domain.capped(tuning.TRAVEL * widest), widest)
         fastest = jnp.where(is_travelling, 1.0, 0.2 / jnp.sqrt(mass))
-        logs = jnp.clip(jnp.log(room) / mass, -1.2, fastest)
+        logs = jnp.minimum(jnp.maximum(jnp.log(room), -1.5) / mass, fastest)
         new = jnp.minimum(width * jnp.exp(logs), widest)
         new = jnp.where(domain.is_whole, jnp.maximum(new, 1), new)
         kept = jnp.exp(-4 * (jnp.log(new / width) ** 2).mean())
-        # Where a shared ξ leaves F smooth, closer probes lose bias and gain no noise.
-        scatter = lagrangian(self.bend_spread, abs(y)) / pace.share
-        closer = ratio(tuning.CLEAR_BEND * scatter, self._clear_bend(y, pace), jnp.inf)
-        probe = self.probe * jnp.exp(jnp.clip(jnp.log(closer), -1, 0.3) / mass)
-        probe = jnp.clip(probe, tuning.CLOSEST_PROBE, 1)
-        return self.replace(mass=self.mass * kept, probe=probe), new
+        return self.replace(mass=self.mass * kept, probe=self._closer(width)), new
+
+    def _closer(self, width: Array) -> Array:
+        """Where a shared ξ leaves F smooth, closer probes lose bias and gain no noise.
+
+        They stop where the bend of any rough output, such as a count, sinks in noise.
+        """
+        surface, scatter = self.surface, self.bend_spread
+        odd = abs(surface.slope) + self.slope_spread
+        is_rough = scatter * (width * self.probe)[None] > tuning.ROUGH * odd
+        clear = abs(surface.bend) - scatter / jnp.sqrt(self.memory)
+        room = jnp.where(
+            is_rough, ratio(tuning.CLEAR_BEND * scatter, clear, jnp.inf), 0
+        )
+        probe = self.probe * jnp.exp(
+            jnp.clip(jnp.log(room.max(0)), -1, 1) / self.memory
+        )
+        return jnp.clip(probe, tuning.CLOSEST_PROBE, 1)
+
+    def towards_refuge(self) -> "Tracker":
+        """What it has seen on a plateau is of no use there."""
+        back = self.moved_to((self.anchor + self.refuge) / 2)
+        return back.replace(mass=0 * self.mass, count=0 * self.count)
 
     def moved_to(self, position: Array) -> "Tracker":
         """With no momentum."""
@@ -270,19 +293,21 @@ def first_tracker(u: Array, outputs: int) -> Tracker:
     surface, zero = flat_surface(outputs, len(u)), jnp.zeros((), float)
     level, zeros = surface.level, surface.slope
     return Tracker(
-        u,
-        u,
-        surface,
-        zeros,
-        zeros,
-        zero,
-        level,
-        level,
-        level[1:],
-        0 * u,
-        0 * u,
-        0 * u,
-        zero,
-        0 * u + 1,
-        zero,
+        position=u,
+        anchor=u,
+        surface=surface,
+        slope_spread=zeros,
+        bend_spread=zeros,
+        mass=zero,
+        deviation=level,
+        count=level,
+        multipliers=level[1:],
+        refuge=u,
+        has_refuge=jnp.array(False),
+        velocity=0 * u,
+        drift=0 * u,
+        drift_square=0 * u,
+        settled=zero,
+        probe=0 * u + 1,
+        age=zero,
     )

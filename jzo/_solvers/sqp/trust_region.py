@@ -78,7 +78,10 @@ class TrustRegion(Node):
         if domain.has_whole:
             wish = Wish(step.d, step.multipliers, 0 * step.units, 0 * step.d)
             nearest = domain.encode(domain.point(self.base + step.d)) - self.base
-            step = whole_step(domain, problem, surface, wish, nearest)
+            reach = jnp.floor(width + 0.7)
+            is_near = (abs(nearest) <= reach).all(where=domain.is_whole)
+            first = jnp.where(is_near, nearest, 0)
+            step = whole_step(domain, problem, surface, wish, first, (-reach, reach))
         d = step.d
         expected = surface.moved(jnp.where(domain.is_whole, d, 0)).level
         real = jnp.where(domain.is_whole, 0, d)

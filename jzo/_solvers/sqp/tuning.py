@@ -27,6 +27,11 @@ RELAXATION = 1.6
 LARGEST_MULTIPLIER = 1e3  # beyond which a limit gives way
 LARGEST_SWAPS = 32  # variables, beyond which whole ones are moved one at a time
 
+# On a plateau
+
+FAINT_SLOPE = 0.5  # of the gap to a limit, the most that a step is expected to close
+BLIND_WAYS = 1.0, 1.0, -1.0, 1.0, 0.0  # successive tries: uphill, downhill or at random
+
 # Without noise
 
 PROBE_SHARES = 0.1, 0.01, 1.0  # of the width, in successive searches
@@ -49,7 +54,7 @@ AGREEMENT = 0.5, 0.8  # between these squared lengths of that mean, momentum ris
 MOMENTUM = 0.95  # from 0 to this
 LONG_STEP = 0.3  # in widths. It is taken back if it ends worse than expected
 SURPRISE = 3.0  # by this many standard errors
-FAINT_SLOPE = 0.5  # of the gap to a limit. With less, and no fresh one, it goes uphill
+LEASH = 1.5  # the furthest that a whole point may be from the iterate
 ROUNDED_SHARE = (
     0.35  # of the budget, at the end, in which whole points must be feasible
 )
@@ -62,5 +67,6 @@ MOST_SHRINKAGE = 0.7  # of those
 NONLINEARITY = 0.5  # the even part of a pair over its odd part, which sets the width
 WIDEST = 0.4  # of a variable's size,
 TRAVEL = 2.5  # and this times that while it keeps growing
+ROUGH = 0.05  # an output whose even part scatters by this share of its odd part
 CLEAR_BEND = 0.25  # a bend over its deviation, beyond which the probes come closer,
 CLOSEST_PROBE = 0.1  # down to this share of the width

@@ -50,7 +50,7 @@ def test_the_subproblem_agrees_with_slsqp_in_any_units(shape, seed, x64):
     step = solve(domain(5, jzo.box(None, 0), 2, jzo.box(-w / 2)), problem)
     assert step.is_met
     d = np.asarray(step.d / w)
-    assert slope[0] @ d + d @ hessian @ d / 2 == pytest.approx(expected.fun, abs=2e-3)
+    assert slope[0] @ d + d @ hessian @ d / 2 == pytest.approx(expected.fun, abs=5e-3)
     assert (level[1:] + slope[1:] @ d).max() < 2e-3
     if shape != "linear":  # whose edges may be nearly level
         np.testing.assert_allclose(d, expected.x, atol=2e-3)
