@@ -16,7 +16,7 @@ from benchmarks import timing
 from benchmarks.jobs import networks, policies
 
 PAIRS, STAGES, STEPS_A_STAGE = 16, 25, 25  # 20,000 evaluations
-SEEDS = range(3)
+SOLVED = -300  # a return above which the pendulum stays up
 KINDS = {"sign_flip": "sign_flip", "low_rank": "low_rank"}
 JOBS = {
     "Pendulum, 3-16-1": functools.partial(
@@ -27,7 +27,7 @@ JOBS = {
 }
 
 
-def curves(problem, directions):
+def curves(problem, directions, seeds):
     """The seconds of a stage once compiled, and each seed's score after each stage."""
     start = problem.start(0)
     n, half = optax.tree.size(start), STAGES * STEPS_A_STAGE // 2
@@ -48,7 +48,7 @@ def curves(problem, directions):
 
     stage = jax.jit(lambda carry, keys: jax.lax.scan(step, carry, keys)[0])
     scores = []
-    for seed in SEEDS:
+    for seed in range(seeds):
         params = jax.tree.map(jnp.asarray, problem.start(seed))
         carry = params, optimiser(seed).init(params)
         scores.append([float(problem.score(params))])
@@ -66,15 +66,18 @@ def main():
     figures = {}
     for ax, (name, build) in zip(axes, JOBS.items(), strict=True):
         problem, figures[name] = build(), {}
+        is_policy = "Pendulum" in name  # which some seeds solve, and others do not
         for label, directions in KINDS.items():
-            seconds, scores = curves(problem, directions)
+            seconds, scores = curves(problem, directions, 60 if is_policy else 3)
             low, middle, high = np.percentile(scores, [25, 50, 75], 0)
             times = seconds * np.arange(STAGES + 1)
             ax.plot(times, middle, label=label)
             ax.fill_between(times, low, high, alpha=0.15)
             found = f"{middle[-1]:.3g} ({low[-1]:.3g} to {high[-1]:.3g})"
+            if is_policy:
+                found += f", solved in {np.mean(np.array(scores)[:, -1] > SOLVED):.0%},"
             figures[name][label] = f"{found} in {times[-1]:.2f} s"
-        label = "return" if "Pendulum" in name else "held-out accuracy"
+        label = "return" if is_policy else "held-out accuracy"
         ax.set(title=name, xlabel="seconds", ylabel=label)
     axes[0].legend(loc="lower right")
     figure.savefig(timing.FIGURES / "low_rank.png", dpi=90)

@@ -15,36 +15,42 @@ from jzo._solvers.sqp import Sqp
 
 _CLEAR = 3  # standard errors of the fresh samples, beyond which a limit is broken
 _CLEAR_IN_RUN = 3.5  # and of those pooled with the run's own, less certain estimate
+_NEAR = 2  # within this many, a limit is not known to be met
 _ROUNDING = 10  # times the rule's tolerance
 _MOST_NAMES = 4
 
 
 class Breaches(Node):
-    """For each output, its mean less the nearest that the limits allow."""
+    """For each output.
+
+    Attributes:
+        gap: its mean less the nearest that the limits allow.
+        is_near: whether sampling error leaves it open which side of them it is on.
+    """
 
     gap: Array
     mean: Array
     error: Array
     is_clear: Array
+    is_near: Array
 
     def described(self, outputs: Layout, at: tuple[int, ...]) -> str:
-        """For the run at this index of a batch. It is empty if no mean is outside."""
-        gap, mean, error, is_clear = (
-            np.asarray(one)[at] for one in vars(self).values()
-        )
-        names, is_broken = _entry_names(outputs), is_clear.any()
-        listed = np.flatnonzero(is_clear if is_broken else gap != 0)
-        sentences = [
-            f"The mean of {names[i]} is not finite."
-            if np.isnan(gap[i])
-            else f"The mean of {names[i]} is {mean[i]:.6g}"
-            + f" ± {error[i]:.2g}" * bool(error[i])
-            + f", which is {abs(gap[i]):.3g} too {'high' if gap[i] > 0 else 'low'}"
-            + ("." if is_broken else ", within sampling error.")
-            for i in listed[:_MOST_NAMES]
-        ]
-        more = len(listed) - _MOST_NAMES
-        return " ".join(sentences + [f"{more} more outputs are outside."] * (more > 0))
+        """For the run at this index of a batch. It is empty if all is clearly well."""
+        run = jax.tree.map(lambda column: np.asarray(column)[at], self)
+        is_listed = run.is_clear if run.is_clear.any() else run.is_near
+        names, listed = _entry_names(outputs), np.flatnonzero(is_listed)
+        sentences = [f"The mean of {names[i]} is {run._words(i)}." for i in listed]
+        more = [f"The same goes for {len(listed) - _MOST_NAMES} more outputs."]
+        return " ".join(sentences[:_MOST_NAMES] + more * (len(listed) > _MOST_NAMES))
+
+    def _words(self, index: int) -> str:
+        gap, error = self.gap[index], self.error[index]
+        if np.isnan(gap):
+            return "not finite"
+        mean = f"{self.mean[index]:.6g}" + f" ± {error:.2g}" * bool(error)
+        if self.is_clear[index]:
+            return f"{mean}, which is {abs(gap):.3g} too {'high' if gap > 0 else 'low'}"
+        return f"{mean}, which is at its limit within sampling error"
 
 
 def _entry_names(outputs: Layout) -> list[str]:
@@ -74,7 +80,9 @@ def breaches(config: RunConfig, run: Run) -> Breaches | None:
         allowed = quantile * error + tolerance
         gap = limits.gaps(mean, allowed)
         gap = jnp.where(is_limited & (abs(gap) > tolerance), gap, 0)
-        return Breaches(gap, mean, error, abs(gap) > allowed)
+        sides = (limits.gaps(mean + z * error, allowed) for z in (-_NEAR, _NEAR))
+        is_near = (error > 0) & (sum(map(abs, sides)) + abs(gap) > 0)
+        return Breaches(gap, mean, error, abs(gap) > allowed, is_near)
 
     # A few samples may tie, or miss the rare ones that the run has met.
     count = seen.count.astype(seen.mean.dtype)
@@ -87,6 +95,7 @@ def breaches(config: RunConfig, run: Run) -> Breaches | None:
         found.mean,
         found.error,
         is_missing | (found.is_clear & (count > 0)),
+        found.is_near,
     )
     weight = jnp.where(own.error > 0, ratio(error, jnp.hypot(error, own.error)) ** 2, 0)
     pooled = found.mean + weight * (own.mean - found.mean)

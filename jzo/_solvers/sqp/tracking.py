@@ -258,9 +258,11 @@ class Tracker(Node):
         new = jnp.minimum(width * jnp.exp(logs), widest)
         new = jnp.where(domain.is_whole, jnp.maximum(new, 1), new)
         kept = jnp.exp(-4 * (jnp.log(new / width) ** 2).mean())
-        return self.replace(mass=self.mass * kept, probe=self._closer(width)), new
+        return self.replace(
+            mass=self.mass * kept, probe=self._closer(domain, width)
+        ), new
 
-    def _closer(self, width: Array) -> Array:
+    def _closer(self, domain: Domain, width: Array) -> Array:
         """Where a shared ξ leaves F smooth, closer probes lose bias and gain no noise.
 
         They stop where the bend of any rough output, such as a count, sinks in noise.
@@ -268,6 +270,9 @@ class Tracker(Node):
         surface, scatter = self.surface, self.bend_spread
         odd = abs(surface.slope) + self.slope_spread
         is_rough = scatter * (width * self.probe)[None] > tuning.ROUGH * odd
+        # A count that has not changed yet may be rough too.
+        is_unseen = jnp.append(False, domain.limits.is_limited) & ~odd.any(1)
+        is_rough |= (odd == 0) & (is_unseen | (self.deviation > 0))[:, None]
         clear = abs(surface.bend) - scatter / jnp.sqrt(self.memory)
         room = jnp.where(
             is_rough, ratio(tuning.CLEAR_BEND * scatter, clear, jnp.inf), 0

@@ -106,6 +106,20 @@ def test_a_chance_constraint_from_a_start_where_all_samples_tie(x0, key):
     assert chance > 0.93
     assert result.fun < 1.06 * least
     assert result.fun_stderr == 0
+    assert "at its limit within sampling error" in result.message
+
+
+@pytest.mark.parametrize("key", range(3))
+def test_a_chance_that_saturates_does_not_lose_it(key):
+    """A step past the narrow band in which samples differ must be taken back."""
+
+    def fun(x, seed):
+        limit = 4 * np.exp(0.02 * np.random.default_rng(seed).normal())
+        return (x[0] - 1) ** 2 + 8 / (x[1] + 0.1), {"g": x.sum() > limit}
+
+    result = solve(fun, [1.5, 2], None, 0.1, key=key, **NOISY)
+    assert result.success
+    assert 3.8 < result.x.sum() < 3.93
 
 
 def test_the_mean_is_limited_and_not_each_sample():
