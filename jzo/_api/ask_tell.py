@@ -33,7 +33,13 @@ _PATIENCE_SECONDS = 2
 
 @dataclasses.dataclass(frozen=True)
 class Ask:
-    """Points at which F is wanted. Those with equal seeds should share their ξ."""
+    """Points at which F is wanted.
+
+    Attributes:
+        points: each in the structure of x0. `len(ask)` counts them.
+        seeds: an int for each point. Points with equal seeds should share their ξ.
+        id: names this ask. `tell` takes it in place of the `Ask`.
+    """
 
     points: list[PyTree]
     seeds: list[int]
@@ -51,8 +57,10 @@ def _elsewhere(x: PyTree, seed: int) -> float:
 class AskTell:
     """Any solver, turned inside out: it asks for values of F and waits to be told.
 
-    It takes the same steps as `minimize` on a black box, and the same arguments. The
-    last ask is for the fresh values that make `result().fun` and `initial_fun`.
+    It takes the same steps as `minimize` on a black box. Its arguments are some of
+    those of `minimize`, and mean the same. It takes one number for each point, so it
+    has no `has_aux` or `subject_to`. The last ask is for the fresh values that make
+    `result().fun` and `initial_fun`.
 
     With `checkpoint`, the run is saved at every `tell`. An ask depends only on what
     was told before it, so a later process that makes an `AskTell` with the same

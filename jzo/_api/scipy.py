@@ -77,7 +77,7 @@ def scipy_method(
     if max_evals is None and max_iters is None:
         max_evals = _EVALS_PER_VARIABLE * x0.size
     linear, nonlinear = sorted_constraints(constraints)
-    sets = linear_sets(linear) + bound_sets(bounds, x0.size)
+    sets = linear_sets(linear, x0.size) + bound_sets(bounds, x0.size)
     objective: Any = fun
     if not isinstance(fun, Blackbox):
         objective, args = blackbox(_with_arguments(fun, args)), ()
@@ -94,7 +94,7 @@ def scipy_method(
         keep_feasible=options.get("keep_feasible", True),
         max_evals=max_evals,
         max_iters=max_iters,
-        callback=callback and _adapted(callback),
+        callback=None if callback is None else _adapted(callback),
         progress=options.get("disp", False),
         **{name: options[name] for name in _PASSED_ON if name in options},
     )

@@ -1,7 +1,7 @@
 """scipy's bounds and constraints as sets, and as limits on outputs."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,14 +22,15 @@ class Nonlinear(NamedTuple):
     upper: Any
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(self.fun(x.copy(), *self.args), float).ravel()
+        # Both are copied, as fun may change x, or reuse the array that it returns.
+        return np.array(self.fun(x.copy(), *self.args), float).ravel()
 
 
 def sorted_constraints(constraints: Any) -> tuple[list, dict[str, Nonlinear]]:
     """The linear ones, and the others by the names that a message will use."""
     from scipy import optimize
 
-    if not isinstance(constraints, list | tuple):
+    if isinstance(constraints, dict | str) or not isinstance(constraints, Iterable):
         constraints = [] if constraints is None else [constraints]
     linear, nonlinear = [], {}
     for index, one in enumerate(constraints):
@@ -44,15 +45,15 @@ def _nonlinear(one: Any) -> Nonlinear:
     from scipy import optimize
 
     if isinstance(one, optimize.NonlinearConstraint):
-        if np.any(one.keep_feasible):
+        lower, upper = np.asarray(one.lb, float), np.asarray(one.ub, float)
+        # As in scipy, it means nothing for an equation.
+        if np.any(np.logical_and(one.keep_feasible, lower != upper)):
             raise ValueError(
                 "jzo learns a NonlinearConstraint from its values, so it cannot keep "
                 "every call inside one. Leave its keep_feasible out, and let fun "
                 "return NaN where it is not defined."
             )
-        return Nonlinear(
-            one.fun, (), np.asarray(one.lb, float), np.asarray(one.ub, float)
-        )
+        return Nonlinear(one.fun, (), lower, upper)
     kind = str(one.get("type")).lower() if isinstance(one, dict) else None
     if kind not in ("eq", "ineq") or not callable(one.get("fun")):
         raise ValueError(
@@ -95,26 +96,39 @@ def bound_sets(bounds: Any, n: int) -> list:
         return []
     if hasattr(bounds, "lb"):
         return [box(np.asarray(bounds.lb, float), np.asarray(bounds.ub, float))]
-    if len(bounds) not in (1, n) or any(np.shape(pair) != (2,) for pair in bounds):
+    pairs = list(bounds)  # it may be a `zip`
+    if len(pairs) not in (1, n) or not all(map(_is_pair, pairs)):
         raise ValueError(
             f"bounds must hold a pair (lower, upper) for each of the {n} variables, "
-            f"but got {bounds!r}."
+            f"but got {pairs!r}."
         )
-    lower = [-np.inf if low is None else low for low, _ in bounds]
-    upper = [np.inf if high is None else high for _, high in bounds]
+    lower = [-np.inf if low is None else np.asarray(low).item() for low, _ in pairs]
+    upper = [np.inf if high is None else np.asarray(high).item() for _, high in pairs]
     return [box(np.array(lower, float), np.array(upper, float))]
 
 
-def linear_sets(constraints: list) -> list:
+def _is_pair(pair: Any) -> bool:
+    """A side may be an array of one number."""
+    return np.iterable(pair) and [np.size(side) for side in pair] == [1, 1]
+
+
+def linear_sets(constraints: list, n: int) -> list:
     from scipy import sparse
 
     sets = []
     for one in constraints:
         matrix = one.A.toarray() if sparse.issparse(one.A) else np.asarray(one.A)
-        equal = one.lb == one.ub
+        if matrix.shape[1] != n:
+            raise ValueError(
+                f"A LinearConstraint's A needs one column for each of the {n} "
+                f"variables, but has shape {matrix.shape}."
+            )
+        # They may have been set to numbers since it was made.
+        lower, upper = (np.broadcast_to(side, len(matrix)) for side in (one.lb, one.ub))
+        equal = lower == upper
         if equal.any():
-            sets.append(affine(matrix[equal], one.lb[equal]))
-        for rows, limits in [(matrix, one.ub), (-matrix, -one.lb)]:
+            sets.append(affine(matrix[equal], lower[equal]))
+        for rows, limits in [(matrix, upper), (-matrix, -lower)]:
             bounded = ~equal & (limits != np.inf)
             sets += map(halfspace, rows[bounded], limits[bounded])
     return sets

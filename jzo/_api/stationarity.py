@@ -21,7 +21,16 @@ _NUM_BATCHES = 32
 
 @dataclasses.dataclass(frozen=True)
 class Stationarity:
-    """An estimate of ‖G_{η,β}(x)‖, and an interval from `lower` to `upper` for it."""
+    """An estimate of ‖G_{η,β}(x)‖, with a confidence interval.
+
+    Attributes:
+        residual: the estimate, corrected for the length that noise adds.
+        lower: the interval's lower end. It is 0 if noise could explain the estimate.
+        upper: its upper end.
+        confidence: the share of such intervals that should hold the true norm.
+        num_evals: the evaluations of F that were made.
+        num_dropped: the pairs left out because a value was not finite.
+    """
 
     residual: float
     lower: float

@@ -1,24 +1,46 @@
 """Which devices a run takes place on."""
 
 import contextlib
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.extend.mlir.dialects import sdy
+from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jzo._core.pytree import PyTree, is_key
 
-try:
-    from jax.experimental.shard_alike import shard_alike
-except ImportError:  # JAX 0.12 has none
+_GROUPS = itertools.count()
 
-    def shard_alike(value: Array, like: Array) -> tuple[Array, Array]:  # type: ignore
-        """XLA gives the operands of an entrywise operation one sharding."""
-        always = (like == like) | (like != like)
-        return lax.select(always, value, jnp.zeros_like(value)), like
+
+def _grouped(_: Any, value: Any, like: Any) -> list:
+    """Shardy gives all members of a group one sharding."""
+    if getattr(jax.config, "jax_use_shardy_partitioner", True):
+        group = next(_GROUPS)
+        sdy.sharding_group(value, group)
+        sdy.sharding_group(like, group)
+    return [value]
+
+
+def _batched(arrays: tuple, axes: tuple) -> tuple[Array, int | None]:
+    """A batch of values has no array of its own shape to follow."""
+    (value, like), (axis, like_axis) = arrays, axes
+    return (_alike_p.bind(value, like) if axis == like_axis else value), axis
+
+
+# JAX 0.12 has dropped `shard_alike`, but not the operation that it was lowered to.
+_alike_p = Primitive("sharded_like")
+_alike_p.def_impl(jax.jit(_alike_p.bind))
+_alike_p.def_abstract_eval(lambda value, like: value)
+ad.defjvp(_alike_p, lambda tangent, value, like: tangent, None)
+batching.primitive_batchers[_alike_p] = _batched
+# A cached lowering would put all arrays of one shape into the same group.
+mlir.register_lowering(_alike_p, _grouped, cacheable=False)
 
 
 def _is_placed(leaf: Any) -> bool:
@@ -145,7 +167,7 @@ def sharded_like(value: Array, like: Array) -> Array:
     if sharding := explicit_sharding(value.shape, like):
         return jax.sharding.reshard(value, sharding)
     if is_sharded(like) and value.shape == like.shape:
-        return shard_alike(value, like)[0]
+        return _alike_p.bind(value, like)
     return value
 
 

@@ -38,9 +38,10 @@ class Estimate(Node):
     """What one batch says about one point.
 
     Attributes:
-        gradient: g.
+        gradient: the two-point estimate g of ∇f_η, in units of `scale`.
         value: the mean of F over the probes, NaN if all pairs were dropped.
         error: an estimate of the root of E‖g − ∇f_η‖², from the spread of the terms.
+        num_dropped: the pairs left out because a value was not finite.
     """
 
     gradient: Array

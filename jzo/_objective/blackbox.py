@@ -12,6 +12,12 @@ from jzo._core import checks
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Blackbox:
+    """A Python function as an objective, with how to call it. `jzo.blackbox` makes one.
+
+    Its attributes are the arguments of `jzo.blackbox`. Calling it calls `fn` directly,
+    with no workers, timeout or log.
+    """
+
     fn: Callable
     workers: int
     executor: concurrent.futures.Executor | None

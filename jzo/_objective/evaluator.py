@@ -177,7 +177,7 @@ class Evaluator:
             "value": None,
             "outputs": None,
             "seconds": None if seconds is None else seconds / len(ended),
-            "error": error and traceback.format_exception_only(error)[0].strip(),
+            "error": None if error is None else _summary(error),
         }
         if error is not None:
             shared["dropped"] = self._drops
@@ -223,6 +223,12 @@ class Evaluator:
             return None
         self.outputs = outputs
         return np.append(value, flat[~np.isnan(known)])
+
+
+def _summary(error: BaseException) -> str:
+    """Its type and message. Those of a SyntaxError follow some indented lines."""
+    parts = traceback.format_exception_only(error)
+    return next(part for part in parts if not part.startswith(" ")).strip()
 
 
 def _keys(tree: Any) -> Any:

@@ -64,6 +64,15 @@ def _parsed(text: bytes) -> Line | None:
     return line if isinstance(line, dict) and line.keys() >= _FIELDS else None
 
 
+def _is_torn(text: bytes) -> bool:
+    """Whether it may be what a crash left of a line, which is never valid JSON."""
+    try:
+        json.loads(text)
+    except ValueError:
+        return b'{"point":'.startswith(text[:9].rstrip(b"\0"))
+    return False
+
+
 class Log:
     """Only the lines that were there when it was opened are taken, and each once.
 
@@ -91,8 +100,7 @@ class Log:
         start = 0
         for text in self._file:
             line, is_whole = _parsed(text), text.endswith(b"\n")
-            is_ours = b'{"point":'.startswith(text[:9].rstrip(b"\0\n"))
-            if start == 0 and line is None and not is_ours:
+            if start == 0 and line is None and not _is_torn(text):
                 raise ValueError(
                     f"{path} is not a log of calls. It was left as it is. Pass another "
                     f"path as log=."

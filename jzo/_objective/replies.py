@@ -34,6 +34,12 @@ def _is_pair(reply: Any) -> bool:
     return isinstance(reply, tuple) and len(reply) == 2
 
 
+def _unmasked(value: Any) -> Any:
+    """With NaN for what is masked. `np.asarray` would show the number under it."""
+    is_masked = isinstance(value, np.ma.MaskedArray) and _is_real(value)
+    return value.astype(float).filled(np.nan) if is_masked else value
+
+
 def check_value(value: Any) -> None:
     if isinstance(value, int | float) or (
         is_array(value) and _is_real(value) and value.size == 1
@@ -54,7 +60,7 @@ def as_value(value: Any) -> float:
     if hasattr(value, "__float__") and not hasattr(value, "shape"):
         return float(value)
     if hasattr(value, "__array__"):
-        value = np.asarray(value)
+        value = np.asarray(_unmasked(value))
     check_value(value)
     return float(np.reshape(value, ()))
 
@@ -62,7 +68,7 @@ def as_value(value: Any) -> float:
 def as_values(values: Any, count: int) -> np.ndarray:
     """What a vectorized black box returns for `count` points."""
     try:
-        array = np.asarray(values)
+        array = np.asarray(_unmasked(values))
     except ValueError:  # it is ragged
         array = np.empty(len(values), object)
     if array.shape not in ((count,), (count, 1)) or array.dtype.kind not in "fiub":
@@ -99,7 +105,7 @@ def _as_array(leaf: Any) -> AnyArray:
             f"fun's outputs are averaged, so they must be real numbers, bools or "
             f"arrays of them, but one is {_described(leaf)}. Leave it out."
         )
-    return leaf
+    return _unmasked(leaf)
 
 
 def read_outputs(

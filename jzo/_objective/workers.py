@@ -12,6 +12,7 @@ import multiprocessing
 import multiprocessing.connection
 import os
 import pickle
+import signal
 import time
 import traceback
 from collections.abc import Callable
@@ -137,7 +138,11 @@ class _Worker:
             self.process.join(patience)
         if self.process.is_alive():
             utils = importlib.import_module("loky.backend.utils")
-            utils.kill_process_tree(self.process)
+            try:
+                utils.kill_process_tree(self.process)
+            except AttributeError:  # without psutil or pgrep, loky's last resort fails
+                os.kill(self.process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+                self.process.join()
         self.connection.close()
 
 
@@ -181,6 +186,10 @@ class Workers:
 
     def __call__(self, calls: list[tuple]) -> Outcomes:
         waiting = collections.deque(enumerate(calls))
+        for worker in self._workers:  # no call is to blame if one has died meanwhile
+            if worker.is_idle and not worker.process.is_alive():
+                worker.end(0)
+        self._workers = [one for one in self._workers if not one.is_gone]
         while waiting or any(one.number is not None for one in self._workers):
             if waiting:
                 self._fill()

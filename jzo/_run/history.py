@@ -28,8 +28,9 @@ def _column(table: str, index: int) -> Any:
 
 
 class History(Node):
-    """The first 32 iterations, then 16 for each doubling of k, then the last.
+    """A table of a run's progress, with a row for some of its iterations.
 
+    It keeps the first 32 iterations, then 16 for each doubling of k, then the last.
     Every column has 448 entries. The first `size` are distinct, and the rest repeat
     the last, so that a column can be plotted as it is. The columns are `num_iters`,
     `num_evals`, and the fields of the iteration's info: `value`, `residual`,

@@ -31,7 +31,10 @@ _MAX_SPLITTING_STEPS = 1000
 
 
 class ConvexSet(Node):
-    """A set as the user wrote it. `bind` restates it for the flat vector."""
+    """A closed convex set, for `constraint=` or `subject_to=`.
+
+    Functions such as `jzo.box` and `jzo.l2_ball` make one. Calling it projects a point.
+    """
 
     may_be_empty: ClassVar[bool] = False  # if so, `misses` tells
 

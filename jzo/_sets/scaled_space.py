@@ -31,6 +31,7 @@ class ScaledSpace(Node):
         return self.is_even and not self.keep_feasible and self.is_whole is None
 
     def project(self, x: Array) -> Array:
+        """The nearest point of the set, with distances in units of `scale`."""
         if self.region is None:
             return x
         uniform = self.scale is None or jnp.ndim(self.scale) == 0
@@ -53,6 +54,7 @@ class ScaledSpace(Node):
         return self.rounded(self.project(x))
 
     def move(self, x: Array, step: Array) -> Array:
+        """x + scale·step, which may be outside the set."""
         return x + (step if self.scale is None else self.scale * step)
 
     def between(self, start: Array, end: Array) -> Array:

@@ -60,7 +60,7 @@ class Info(Node):
 
     Attributes:
         value: the mean of F over the probes around the iterate that the step left.
-            For a solver with `values_new_point`, the value of the iterate it reached.
+            For `auto` and `surrogate`, the value of the iterate that it reached.
         residual: the norm of the estimated residual there; without a constraint,
             of the estimated gradient.
         error: the estimated root mean squared error of that gradient.

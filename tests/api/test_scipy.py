@@ -3,6 +3,7 @@ import pytest
 from scipy import optimize
 
 import jzo
+from jzo._api import scipy_constraints
 from tests.support import EVERY_SOLVER, SOLVERS
 
 
@@ -75,11 +76,37 @@ def test_an_impossible_constraint_is_named():
     [
         ({"type": "less", "fun": np.sum}, "'eq' or 'ineq'"),
         (optimize.NonlinearConstraint(np.sum, 0, 1, keep_feasible=True), "return NaN"),
+        (optimize.LinearConstraint([[1]], 0, 1), "each of the 2 variables"),
     ],
 )
 def test_a_constraint_that_cannot_be_honoured_is_refused(constraint, words):
     with pytest.raises(ValueError, match=words):
         solve(constraints=constraint)
+
+
+def test_constraints_and_bounds_in_unusual_forms():
+    buffer = np.zeros((1, 1))
+
+    def spoiling(x, index, most):
+        buffer[:], x[:] = most - x[index], np.nan
+        return buffer
+
+    linear = optimize.LinearConstraint([[1, 1]])
+    linear.ub = 9
+    constraints = [
+        {"type": "INEQ", "fun": spoiling, "args": [0, 1]},
+        {"type": "ineq", "fun": spoiling, "args": np.array([1, 3])},
+        optimize.NonlinearConstraint(list, -np.inf, [np.inf, 1.5]),
+        linear,
+    ]
+    bounds = zip([np.zeros(1), None], [None, 9], strict=True)
+    found = solve(constraints=iter(constraints), bounds=bounds, options={"maxfev": 300})
+    np.testing.assert_allclose(found.x, [1, 1.5], atol=1e-4)
+
+
+def test_keep_feasible_means_nothing_for_an_equation():
+    equation = optimize.NonlinearConstraint(np.sum, 1, 1, keep_feasible=True)
+    assert len(scipy_constraints.sorted_constraints(equation)[1]) == 1
 
 
 def test_both_kinds_of_callback():

@@ -16,6 +16,7 @@ import jzo
 from jzo._api.optax import gradient
 from jzo._compile import memory
 from jzo._core.layout import layout_of
+from jzo._core.placement import sharded_like
 from jzo._estimator.traced import Objective
 from jzo._sampling import redrawn, sampler
 from tests.estimator.models import normal
@@ -166,3 +167,23 @@ def test_auto_in_a_box_lowers_with_no_factorisation():
 
     text = jax.export.export(jax.jit(step), platforms=["cuda"])(jnp.ones(20))
     assert not re.search("cusolver|stablehlo.while", text.mlir_module())
+
+
+def test_leaves_of_one_shape_keep_their_own_shardings():
+    mesh = jax.make_mesh((2, 2), ("data", "model"), axis_types=(AxisType.Auto,) * 2)
+    shardings = [NamedSharding(mesh, P(name)) for name in ("data", "model", None)]
+    params = jax.device_put([normal(32)] * 3, shardings)
+    step = stepper(lambda p: sum(jnp.sin(one).sum() for one in p), "low_rank")
+    for leaf, sharding in zip(jax.jit(step)(params), shardings, strict=True):
+        assert leaf.sharding.is_equivalent_to(sharding, 1)
+
+
+def test_sharded_like_passes_through_transformations():
+    mesh = jax.make_mesh((4,), ("model",), axis_types=(AxisType.Auto,))
+    like = jax.device_put(jnp.ones(8), NamedSharding(mesh, P("model")))
+    assert sharded_like(jnp.ones(8), like).sharding.is_equivalent_to(like.sharding, 1)
+    slopes = jax.grad(lambda a, b: sharded_like(2 * a, b).sum(), (0, 1))(like, like)
+    np.testing.assert_array_equal(slopes, [[2] * 8, [0] * 8])
+    rows = jnp.stack([like, like])
+    for axes, arrays in [((0, None), (rows, like)), ((None, 0), (like, rows))]:
+        np.testing.assert_array_equal(jax.vmap(sharded_like, axes)(*arrays), rows)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jzo
+from jzo._objective import replies
 from tests.support import SOLVERS, bumpy, each_solver, every_solver
 
 X0, VRG = np.array([1.0, -1.0, 0.5]), SOLVERS["vrg_zo"]
@@ -235,3 +236,11 @@ def test_failures_can_be_dropped(solver, caplog):
 def test_a_misuse_is_explained(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_a_masked_number_is_nan_and_not_the_number_under_the_mask():
+    logs = np.ma.log([1.0, -1.0])
+    assert np.isnan(replies.as_value(logs[1]))
+    np.testing.assert_array_equal(replies.as_values(logs, 2), [0, np.nan])
+    rows, _ = replies.host_rows((1.0, {"logs": logs}), None)
+    np.testing.assert_array_equal(rows, [[1, 0, np.nan]])

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jzo
+from jzo._objective.log import Log
 from tests.support import SOLVERS, start_python
 
 X0 = {"w": np.array([1.0, -1.0]), "label": "a"}
@@ -196,3 +197,18 @@ def test_a_file_that_is_no_log_is_left_alone(tmp_path):
         solve(simulate, tmp_path)
     with pytest.raises(TypeError, match="path of a file"):
         jzo.blackbox(simulate, log=True)
+
+
+@pytest.mark.parametrize("text", ['{\n  "a": 1\n}', "\nnotes", '{"point": [1, 2]}'])
+def test_a_file_that_begins_like_a_log_is_left_alone(tmp_path, text):
+    path = tmp_path / "settings.json"
+    path.write_text(text)
+    with pytest.raises(ValueError, match="not a log"):
+        Log(path).close()
+    assert path.read_text() == text
+
+
+def test_a_syntax_error_is_logged_with_its_message(tmp_path):
+    with pytest.raises(SyntaxError):
+        solve(lambda x, seed: compile("1 +", "model", "eval"), tmp_path / "log")
+    assert lines_of(tmp_path / "log")[0]["error"].startswith("SyntaxError: invalid")

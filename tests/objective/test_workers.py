@@ -1,6 +1,7 @@
 """What workers are sent, and how a hung call is ended."""
 
 import concurrent.futures
+import contextlib
 import multiprocessing
 import os
 import subprocess
@@ -14,6 +15,7 @@ import psutil
 import pytest
 
 import jzo
+from jzo._objective.workers import Workers
 from tests.support import SOLVERS
 
 X0 = np.array([1.0, -1.0, 0.5])
@@ -119,3 +121,22 @@ def test_a_timeout_that_cannot_be_kept_is_refused_at_once():
         jzo.blackbox(abs, timeout=1, executor=concurrent.futures.Executor())
     with pytest.raises(ValueError, match="timeout must be"):
         jzo.blackbox(abs, timeout=0)
+
+
+@pytest.mark.filterwarnings("ignore:Failed to kill subprocesses")
+def test_a_hung_call_is_ended_without_psutil_or_pgrep(monkeypatch, tmp_path):
+    monkeypatch.setattr("loky.backend.utils.psutil", None)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with contextlib.closing(Workers(1, 0.1, time.sleep, ())) as workers:
+        ((_, _, error, _),) = workers([(5,)])
+    assert isinstance(error, TimeoutError)
+
+
+def test_a_worker_that_dies_between_calls_fails_none():
+    with contextlib.closing(Workers(1, None, os.getpid, ())) as workers:
+        list(workers([()]))
+        process = workers._workers[0].process
+        process.terminate()
+        process.join()
+        ((_, _, error, _),) = workers([()])
+    assert error is None
