@@ -60,8 +60,8 @@ def _nonlinear(one: Any) -> Nonlinear:
             f"A constraint must be a LinearConstraint, a NonlinearConstraint, or a "
             f"dict with a 'type' of 'eq' or 'ineq' and a 'fun', but got {one!r}."
         )
-    upper = 0.0 if kind == "eq" else np.inf
-    return Nonlinear(one["fun"], tuple(one.get("args", ())), 0.0, upper)
+    most = 0.0 if kind == "eq" else np.inf
+    return Nonlinear(one["fun"], tuple(one.get("args", ())), 0.0, most)
 
 
 @dataclasses.dataclass(frozen=True)

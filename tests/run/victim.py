@@ -7,6 +7,7 @@ import signal
 import sys
 import threading
 
+import jax
 import numpy as np
 
 import jzo
@@ -21,9 +22,21 @@ def simulate(x, seed):
     return abs(x - 0.1 * np.random.default_rng(seed).standard_normal(3)).sum()
 
 
+def with_output(x, key):
+    return noisy(x, key), {"first": x[0] + 0.01 * jax.random.normal(key)}
+
+
+# What fixtures hold besides the runs of each solver.
+OPTIONS = {
+    "limits": {"fun": with_output, "subject_to": jzo.box({"first": 0.5})},
+    "whole": {"integer": np.array([True, False, False])},
+}
+
+
 def solve(name, **options):
     fun = jzo.blackbox(simulate) if name == "blackbox" else noisy
-    options = {"solver": EVERY_SOLVER.get(name), "max_iters": 23, "key": 0} | options
+    usual = {"solver": EVERY_SOLVER.get(name), "max_iters": 23, "key": 0}
+    options = usual | OPTIONS.get(name, {}) | options
     fun = options.pop("fun", fun)
     return jzo.minimize(fun, X0, constraint=jzo.box(-2, [2, 0.1, 2]), **options)
 

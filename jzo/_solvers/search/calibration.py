@@ -59,10 +59,8 @@ class Calibration(Node):
         unclear = jnp.where(new.is_done, self._unmeasured(width, effect), wider)
         is_measured = (is_clear | ~is_finite)[groups.index]
         # No later round may leap past a width that was far too wide.
-        is_too_wide = (is_clear & is_finite & (factor < 1 / tuning.TOO_WIDE))[
-            groups.index
-        ]
-        new = new.replace(widest=jnp.where(is_too_wide, width, self.widest))
+        is_wide = is_clear & is_finite & (factor < 1 / tuning.TOO_WIDE)
+        new = new.replace(widest=jnp.where(is_wide[groups.index], width, self.widest))
         width = jnp.where(is_measured, width * factor[groups.index], unclear)
         width = jnp.minimum(width, new.widest)
         width = jnp.where(new.is_done, self._settled(width, is_noisy), width)

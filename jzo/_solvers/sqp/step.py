@@ -10,7 +10,7 @@ from jax import Array, lax
 from jzo._core.linalg import dot, norm, ratio, safe_norm
 from jzo._estimator.oracle import Oracle
 from jzo._solvers.search import tuning as shared
-from jzo._solvers.sqp import tuning
+from jzo._solvers.sqp import noisy_step, tuning, widths
 from jzo._solvers.sqp.domain import Domain
 from jzo._solvers.sqp.residual import residual_at
 from jzo._solvers.sqp.restarts import cycled, is_blind, is_flat_and_broken, restarted
@@ -147,7 +147,9 @@ def _tracked(
     slope = jnp.where(
         reading.is_measured[None], reading.surface.slope, known.surface.slope
     )
-    new = known.stepped(domain, reading.surface.replace(slope=slope), width, pace)
+    new = noisy_step.stepped(
+        known, domain, reading.surface.replace(slope=slope), width, pace
+    )
     is_lost = is_blind(domain, known.surface, reading.surface, width, known.deviation)
     is_sighted = ~is_flat_and_broken(domain, reading.surface, width)
     new = new.replace(
@@ -155,7 +157,7 @@ def _tracked(
         has_refuge=is_sighted | known.has_refuge,
     )
     new = optax.tree.where(is_lost, known.towards_refuge(), new)
-    new, resized = new.resized(domain, width, widest, pace)
+    new, resized = widths.resized(new, domain, width, widest, pace)
     resized = jnp.where(reading.has_failure, 0.8 * jnp.minimum(width, resized), resized)
 
     is_sound = (reading.count > 0) & jnp.isfinite(new.position + resized).all()
@@ -167,7 +169,7 @@ def _tracked(
     tracker = tracker.replace(position=target)
     if domain.has_whole:
         is_late = is_sound & ~is_lost & (pace.progress > 1 - tuning.ROUNDED_SHARE)
-        whole = partial(tracker.whole_point, domain, width, pace)
+        whole = partial(noisy_step.whole_point, tracker, domain, width, pace)
         target = lax.cond(is_late, whole, lambda: target)
     state = state.replace(tracker=tracker, width=width, centre=domain.point(target))
     fresh = restarted(domain, state, jnp.sign(known.surface.slope[0]))

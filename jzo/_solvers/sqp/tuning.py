@@ -55,9 +55,7 @@ MOMENTUM = 0.95  # from 0 to this
 LONG_STEP = 0.3  # in widths. It is taken back if it ends worse than expected
 SURPRISE = 3.0  # by this many standard errors
 LEASH = 1.5  # the furthest that a whole point may be from the iterate
-ROUNDED_SHARE = (
-    0.35  # of the budget, at the end, in which whole points must be feasible
-)
+ROUNDED_SHARE = 0.35  # the last of the budget, when whole points must be feasible
 
 # With noise: the estimates and the widths
 

@@ -128,6 +128,17 @@ def test_calibration_finds_the_units_whatever_the_guess():
     assert effects[0] / effects[1] == pytest.approx(3**0.45, rel=0.05)
 
 
+def test_calibration_never_passes_a_width_that_was_far_too_wide():
+    layout, x, _ = read_start(np.ones(3), None)
+    coordinates = coordinates_of(ScaledSpace(None, None), x)
+    calibration = first_calibration(layout, x, coordinates, jnp.asarray(1e3), 3)
+    width = first = calibration.guess
+    for effect in 1e3, 1e-6:  # a cliff at the first width, and a plateau before it
+        sweep = Sweep(jnp.array([effect, 1, 1]), jnp.zeros(3), 0)
+        calibration, width = calibration.corrected(width, sweep, 0.0, FALSE)
+    assert width[0] <= first[0]
+
+
 @pytest.mark.parametrize(("batch", "size"), [(6, 6), (4, 4), (14, 6)])
 def test_a_frame_is_orthonormal_in_the_metric(batch, size):
     metric = random_metric(6)

@@ -141,3 +141,12 @@ def test_an_answer_must_beat_the_start_and_not_clearly_lose_to_a_later_champion(
     assert after(close) == (True, 0)
     assert after(wins) == after(wins + close) == (False, 1)
     assert after([*wins, 1.0, 1.2, 0.9, 1.0]) == (True, 1)
+
+
+@pytest.mark.parametrize(("loss", "slips"), [(0.5, True), (0.01, False)])
+def test_the_search_goes_back_if_it_loses_a_fair_part_of_its_gain(loss, slips):
+    duels = first_duels(jnp.zeros(1))
+    for difference in -1.0, -1.1, -1.0, loss, 1.1 * loss:
+        duels = duels.replace(is_on=True)
+        duels = duels.including(jnp.ones(1), jnp.array([5 + difference, 5.0]))
+    assert duels.is_slipping == slips
