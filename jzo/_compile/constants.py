@@ -20,6 +20,7 @@ _BODIES = {
     "custom_jvp_call": {"call_jaxpr": "num_consts"},
 }
 _CHAINED = {"add": lax.add, "sub": lax.add, "mul": lax.mul, "div": lax.mul}
+_XLA_JOINS_CONSTANTS = jax.__version_info__ < (0, 12)
 _SHIFTS = "shift_left", "shift_right_logical", "shift_right_arithmetic"
 
 
@@ -156,7 +157,7 @@ class _Scope:
         elif name == "div":
             one = Literal(np.ones((), number.aval.dtype), number.aval)
             number = self._applied(lax.div, one, number)
-        if (value, operation) in self._chains:
+        if _XLA_JOINS_CONSTANTS and (value, operation) in self._chains:
             value, earlier = self._chains[value, operation]
             number = self._applied(operation, earlier, number)
         result = self._applied(operation, value, number)
@@ -189,14 +190,32 @@ class _Scope:
             ]
         start = 0
         for body, count in _BODIES.get(name, {}).items():
-            if count not in params:
+            if count not in params and "ft_in" not in params:
                 break
             scope = _Scope(params[body])
             operands[start:start] = self._handed_down(scope)
-            total = params[count] + len(scope.values)
-            opened = _closed(scope.jaxpr(list(scope.values)))
-            params, start = params | {body: opened, count: total}, start + total
+            params = params | {body: _closed(scope.jaxpr(list(scope.values)))}
+            if count in params:
+                params[count] += len(scope.values)
+                start += params[count]
+            else:
+                params["ft_in"] = _with_constants(params["ft_in"], len(scope.values))
         return params, operands
+
+
+def _with_constants(operands: Any, count: int) -> Any:
+    """Newer JAX describes a scan's operands as a tree: constants, carry and rows."""
+    constants, *rest = operands.unpack()
+    group, one = type(operands), _one_constant()
+    return group(group(*[one] * count, constants), *rest)
+
+
+@functools.cache
+def _one_constant() -> Any:
+    def loop(x: jax.Array) -> Any:
+        return lax.scan(lambda carry, _: (carry + x, None), x, length=2)
+
+    return jax.make_jaxpr(loop)(np.float32(0)).eqns[-1].params["ft_in"].unpack()[0]
 
 
 def _closed(jaxpr: Any) -> Any:

@@ -81,9 +81,11 @@ def test_a_small_loop_is_one_kernel_with_every_option(as_shipped, loops):
     assert re.search(r"call\(.*to_apply=%?kernel.*xla_cpu_small_call", text)
     wanted = cache.loop_options(n=3, largest_array=3)
     assert len(wanted) == 3
-    assert cache._usable(wanted) == dict(wanted)
+    gone = {"xla_cpu_use_fusion_emitters"} if jax.__version_info__ >= (0, 11) else set()
+    assert dict(wanted).keys() - cache._usable(wanted).keys() <= gone
 
 
+@pytest.mark.skipif(jax.__version_info__ >= (0, 12), reason="XLA no longer refuses it")
 def test_the_loop_that_xla_refuses_runs_plain(monkeypatch, loops, tuned_x):
     def with_a_sort(x, key):  # which goes to a library, and so cannot be in a kernel
         return noisy(x, key) + 0 * jnp.sort(x)[0]

@@ -117,9 +117,14 @@ def _guessed(x: Array, coordinates: Coordinates, groups: Groups) -> tuple[Array,
     typical = jnp.where(largest > 0, jnp.minimum(safe_norm(x) / len(x) ** 0.5, 1), 1)
     is_zero = size < tuning.LARGEST_CORRECTION * jnp.finfo(x.dtype).tiny
     size = jnp.where(is_zero, typical, size)
-    is_tight = (ranges > 0) & (ranges < tuning.TIGHT_RANGE * size)
+    tight = tuning.TIGHT_RANGE * size
+    is_tight = (ranges > 0) & (ranges < tight)
     between = jnp.minimum(jnp.sqrt(size) * jnp.sqrt(ranges / 2), ranges / 2)
-    size = jnp.where(is_tight, jnp.where(is_zero, ranges / 2, between), size)
+    # A 0 has no size of its own, so trust in its range fades as that gets looser.
+    faded = jnp.where(
+        is_zero, jnp.maximum(tight / 2 * ratio(tight, ranges), size), size
+    )
+    size = jnp.where(is_tight, jnp.where(is_zero, ranges / 2, between), faded)
     if coordinates.is_log is not None:
         size = jnp.where(coordinates.is_log, tuning.LOG_SIZE, size)
     # A start may be small by accident, so a variable may grow as wide as the others.

@@ -128,6 +128,15 @@ def test_calibration_finds_the_units_whatever_the_guess():
     assert effects[0] / effects[1] == pytest.approx(3**0.45, rel=0.05)
 
 
+def test_a_zero_trusts_its_range_less_as_that_gets_looser():
+    layout, x, _ = read_start(np.zeros(5), None)
+    free = coordinates_of(ScaledSpace(None, None), x)
+    bounded = free.replace(ranges=jnp.array([29, 31, 100, 1e3, np.inf]))
+    guess = first_calibration(layout, x, bounded, jnp.asarray(1e3), 3).guess.tolist()
+    assert guess[0] == pytest.approx(guess[1], rel=0.01)
+    assert guess[1] > guess[2] > guess[3] == guess[4]
+
+
 def test_calibration_never_passes_a_width_that_was_far_too_wide():
     layout, x, _ = read_start(np.ones(3), None)
     coordinates = coordinates_of(ScaledSpace(None, None), x)
