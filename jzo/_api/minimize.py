@@ -84,8 +84,8 @@ def minimize(
         max_time: the seconds that this call may take, compiling included. The solver
             plans by its measured pace. One of the three limits is required.
         keep_feasible: project each probe, so that `fun` is never called outside the
-            set. It is on for `auto` and off for the other solvers, which then smooth
-            F∘Π, whose slope across a boundary is halved.
+            set. It is on for `auto` and `surrogate`. With it the other solvers smooth
+            F∘Π, whose slope across a boundary is halved, so for them it is off.
         scale: the typical size of each variable, a number or a pytree. The solver
             works on x/scale, and its settings are in those units.
         frozen: bools in the structure of x0, or a function of x0 that returns them.

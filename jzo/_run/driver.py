@@ -31,8 +31,8 @@ class Report:
     Attributes:
         x: the iterate after the step.
         value: what the iteration saw of F, at or around `probed_x`.
-        probed_x: `x` for `auto`. For the other solvers the point before the step,
-            around which `value` is the mean over the probes.
+        probed_x: `x` for `auto` and `surrogate`. For the other solvers the point before
+            the step, around which `value` is the mean over the probes.
         num_iters: the iterations so far, with this one.
         num_evals: the evaluations of F so far.
         info: the `Info` of this iteration.

@@ -1,4 +1,4 @@
-"""The folder of a run's saves. docs/checkpoints.md describes the format."""
+"""The folder of a run's saves. docs/details.md describes the format."""
 
 import contextlib
 import os

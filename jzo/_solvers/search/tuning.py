@@ -1,4 +1,4 @@
-"""The tuning numbers that `auto` and `surrogate` share. None has units."""
+"""The tuning numbers that `auto`, `surrogate` and `sqp` share. None has units."""
 
 LARGEST_DENSE = 256  # variables, above which a metric costs more than it gains
 
