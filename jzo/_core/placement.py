@@ -35,7 +35,7 @@ def _batched(arrays: tuple, axes: tuple) -> tuple[Array, int | None]:
 
 # JAX 0.12 has dropped `shard_alike`, but not the operation that it was lowered to.
 _alike_p = Primitive("sharded_like")
-_alike_p.def_impl(jax.jit(_alike_p.bind))
+_alike_p.def_impl(lambda value, like: jax.device_put(value, like.sharding))
 _alike_p.def_abstract_eval(lambda value, like: value)
 ad.defjvp(_alike_p, lambda tangent, value, like: tangent, None)
 batching.primitive_batchers[_alike_p] = _batched

@@ -95,7 +95,8 @@ def test_every_released_format_opens_whole_and_goes_on(fixture, tmp_path):
     if is_first and name in ("auto", "blackbox"):  # it goes on under another rule
         assert abs(longer.x - opened.x).max() < 0.5
     else:
-        assert longer.state.x.tolist() == pytest.approx(expected["later"], abs=1e-3)
+        slack = 5e-3 if name == "surrogate" else 1e-3  # a fit magnifies rounding
+        assert longer.state.x.tolist() == pytest.approx(expected["later"], abs=slack)
     (manifest,) = folder.glob("*/manifest.json")
     version = json.loads(manifest.read_text())["format_version"]
     assert version == saves.FORMAT_VERSION

@@ -26,11 +26,11 @@ def calibrate(state: AutoState, now: Iteration) -> tuple[AutoState, Array]:
     """Corrects the widths after each sweep, and begins a descent after the last."""
     old, noise, rises = state.calibration, state.noise, now.reading.rises
     plus, minus = rises[:, 1 : state.frame_size + 1] - rises[1, 0]
-    odd, even = odd_and_even(plus, minus)
+    doubt = noise.unshared + now.reading.rounding
+    odd, even = odd_and_even(plus, minus, doubt)
     sweep, is_complete = state.sweep.including(
         odd, even, old.groups.swept(state.frame_size)
     )
-    doubt = noise.unshared + now.reading.rounding
     new = old.corrected(state.width, sweep, doubt, noise.is_seen)
     calibration, width = optax.tree.where(is_complete, new, (old, state.width))
     state = state.replace(sweep=sweep, calibration=calibration, width=width)

@@ -1,1 +1,1 @@
-"""What `auto`, `surrogate` and `sqp` share: coordinates, calibration and the incumbent."""
+"""What `auto`, `surrogate` and `sqp` share, such as coordinates and calibration."""

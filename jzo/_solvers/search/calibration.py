@@ -99,12 +99,16 @@ def _first(x: Array, coordinates: Coordinates, groups: Groups) -> Calibration:
     return Calibration(groups, guess, widest, jnp.int32(0), coordinates.spacing)
 
 
-def odd_and_even(plus: Array, minus: Array) -> tuple[Array, Array]:
+def odd_and_even(plus: Array, minus: Array, doubt: Array) -> tuple[Array, Array]:
     """The sizes of both parts of F, from its rises on the two sides of a centre."""
-    # Next to the edge of F's domain, one side has to do.
+    # Next to the edge of F's domain one side has to do. So too next to a cliff, such
+    # as a penalty for failure, whose height says nothing of the variable's scale.
+    mild = jnp.minimum(abs(plus), abs(minus))
+    cliff = tuning.CLIFF * mild.max(where=jnp.isfinite(mild), initial=0)
+    cliff = jnp.where(mild > tuning.CLEAR_EFFECT * doubt, cliff, jnp.inf)
     plus, minus = (
-        jnp.where(jnp.isinf(plus), -minus, plus),
-        jnp.where(jnp.isinf(minus), -plus, minus),
+        jnp.where(jnp.isinf(plus) | (plus > cliff), -minus, plus),
+        jnp.where(jnp.isinf(minus) | (minus > cliff), -plus, minus),
     )
     return abs(plus - minus) / 2, abs(plus + minus) / 2
 

@@ -24,6 +24,7 @@ CALIBRATION_SHARE = 0.15  # or as many as fit in this share of the budget
 CLEAR_EFFECT = 3.0  # standard deviations, beyond which an effect is not chance
 LARGEST_CORRECTION = 1e4  # of a width in one round
 BLIND_CORRECTION = 10.0  # where nothing was measured, or no round will check it
+CLIFF = 100.0  # a rise of this many times the milder side of every pair is one
 TOO_WIDE = 4.0  # a width that had to shrink by this factor is the most from then on
 GUESS_TRUST = 2.5  # under noise, a correction within this factor is ignored
 SAME_WIDTH = 16.0  # widths within a factor of the median become it: at most this,

@@ -61,7 +61,7 @@ class Design(Node):
             (gap + rounding).astype(dtype),
             gap > tuning.CLEAR_NOISE * rounding,
         )
-        sweep = Sweep(*odd_and_even(plus, minus), self.cursor)
+        sweep = Sweep(*odd_and_even(plus, minus, doubt), self.cursor)
         calibration, width = old.corrected(self.width, sweep, doubt, is_noisy)
         last = old.replace(round=old.groups.rounds - 1)
         final = last.corrected(self.width, sweep, doubt, is_noisy)[1]

@@ -5,6 +5,7 @@ from jax import Array
 
 from jzo._core.linalg import ratio
 from jzo._core.pytree import Node
+from jzo._solvers.search import tuning as shared
 from jzo._solvers.surrogate import tuning
 
 
@@ -40,6 +41,13 @@ class Warp(Node):
         return fitted + ratio(linear, self.deviation)
 
 
+def _is_penalty(gaps: Array) -> Array:
+    """Whether each is a constant, far above the rest, that stands for a failure."""
+    is_top = gaps == gaps.max()
+    usual = quantile(gaps, ~is_top & (gaps > 0), 0.5)
+    return is_top & (is_top.sum() > 1) & (usual > 0) & (gaps > shared.CLIFF * usual)
+
+
 def warped(
     values: Array, is_filled: Array, is_noisy: Array, scatter: Array
 ) -> tuple[Warp, Array, Array]:
@@ -48,7 +56,7 @@ def warped(
     least = jnp.where(is_finite, values, jnp.inf).min()
     gaps = jnp.where(is_finite, values - least, 0)
     typical = quantile(gaps, gaps > 0, tuning.TYPICAL)
-    is_usable = is_finite & (gaps <= tuning.WILD * typical)
+    is_usable = is_finite & (gaps <= tuning.WILD * typical) & ~_is_penalty(gaps)
     knee = quantile(gaps, is_usable & (gaps > 0), 0.5)
     knee *= jnp.where(is_noisy, tuning.KNEE[1], tuning.KNEE[0]).astype(knee.dtype)
     knee = jnp.maximum(knee, tuning.RARE_KNEE * scatter)  # for rare samples

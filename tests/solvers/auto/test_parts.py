@@ -20,7 +20,7 @@ from jzo._solvers.auto.noise import no_noise
 from jzo._solvers.auto.residual import no_residual
 from jzo._solvers.auto.schedule import Schedule
 from jzo._solvers.auto.step_size import first_step_size
-from jzo._solvers.search.calibration import first_calibration
+from jzo._solvers.search.calibration import first_calibration, odd_and_even
 from jzo._solvers.search.coordinates import coordinates_of
 from jzo._solvers.search.fold import Fold
 from jzo._solvers.search.groups import grouped
@@ -126,6 +126,12 @@ def test_calibration_finds_the_units_whatever_the_guess():
     effects = width / units
     # Calibration lets the widths differ less than they should, by up to n^0.45 each.
     assert effects[0] / effects[1] == pytest.approx(3**0.45, rel=0.05)
+
+
+def test_a_cliff_is_left_out_unless_the_other_side_shows_nothing():
+    plus, minus = jnp.array([1.0, -2, 1e9]), jnp.array([3.0, 1e9, 1e-6])
+    odd, even = odd_and_even(plus, minus, jnp.asarray(1e-3))
+    np.testing.assert_allclose([odd, even], [[1, 2, 5e8], [2, 0, 5e8]])
 
 
 def test_a_zero_trusts_its_range_less_as_that_gets_looser():

@@ -62,10 +62,11 @@ def test_it_sees_noise_that_most_samples_do_not_show():
     assert all(solve(fun, key=key).state.search.is_noisy for key in range(4))
 
 
-@pytest.mark.parametrize("bad", [np.nan, np.inf, 1e30])
+@pytest.mark.parametrize("bad", [np.nan, np.inf, 1e3, 1e6, 1e30])
 def test_it_keeps_out_of_a_region_where_fun_fails(bad):
-    result = solve(lambda x: bad if x[0] > 1.2 or x[1] < -0.1 else bowl(x))
-    assert bowl(result.x) < 1e-5
+    for key in range(2):
+        result = solve(lambda x: bad if x[0] > 1.2 or x[1] < -0.1 else bowl(x), key=key)
+        assert bowl(result.x) < 1e-15
 
 
 def test_it_leaves_a_start_that_fails():
