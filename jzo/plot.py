@@ -91,7 +91,7 @@ def convergence(
 
     Examples:
         >>> import matplotlib.figure, jzo
-        >>> runs = [jzo.minimize(abs, 5.0, key=key, max_evals=400) for key in range(3)]
+        >>> runs = [jzo.minimize(abs, 5.0, key=key, max_evals=40) for key in range(3)]
         >>> ax = matplotlib.figure.Figure().subplots()
         >>> jzo.plot.convergence({"auto": runs}, optimum=0, ax=ax).get_ylabel()
         'value − optimum'

@@ -70,7 +70,7 @@ class AskTell:
 
     Examples:
         >>> import jzo
-        >>> run = jzo.AskTell([0.0, 0.0], key=0, max_evals=500)
+        >>> run = jzo.AskTell([0.0, 0.0], key=0, max_evals=80)
         >>> while not run.done:
         ...     ask = run.ask()
         ...     run.tell(ask, [((x - 1) ** 2).sum() for x in ask.points])

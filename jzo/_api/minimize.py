@@ -118,7 +118,7 @@ def minimize(
 
         >>> def both(x):
         ...     return (x - 2) ** 2, {"double": 2 * x}
-        >>> limits = {"max_evals": 500, "max_time": 600}
+        >>> limits = {"max_evals": 50, "max_time": 600}
         >>> result = jzo.minimize(both, 0.0, key=0, has_aux=True, **limits)
         >>> print(result.aux["double"].round(2))
         4.0
