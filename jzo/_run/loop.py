@@ -40,11 +40,15 @@ def advance(
     run: Run,
     pause: Budget,
     mesh: Mesh | None = None,
+    lockstep: str | None = None,
 ) -> Run:
     """Iterates until the run ends or has reached one of the counts in `pause`.
 
     Random numbers are drawn for a block of iterations at a time. Blocks start at
     multiples of their length, so a pause changes no bit of the result.
+
+    `lockstep` names an axis of `vmap` along which runs began together with one key.
+    Those still live are at the same iteration, so one draw serves them all.
     """
     devices = mesh.size if mesh else 1
     objective = Objective(problem, run.state.fixed, run.state.layout)
@@ -81,6 +85,7 @@ def advance(
 
     def block(run: Run) -> Run:
         first = run.state.num_iters & -length
+        first = lax.pmax(first, lockstep) if lockstep else first
         ks = first + jnp.arange(length, dtype=np.int32)
         draws = jax.vmap(lambda k: oracle_at(k).draw())(ks) if length > 1 else None
 
@@ -111,7 +116,7 @@ def _options(config: RunConfig, problem: Problem, run: Run, *_: Any) -> Options:
 def _compiling_the_end(
     config: RunConfig, problem: Problem, run: Run, pause: Budget, placement: Opaque
 ) -> contextlib.AbstractContextManager:
-    if placement.value is not None:  # processes must compile in the same order
+    if placement.value[0] is not None:  # processes must compile in the same order
         return contextlib.nullcontext()
     return compiling(assessed_verdict, config, problem, run, verdict.code(None))
 
@@ -120,10 +125,10 @@ def _compiling_the_end(
 def _segment(
     config: RunConfig, problem: Problem, run: Run, pause: Budget, placement: Opaque
 ) -> tuple[Run, Array]:
-    mesh = placement.value
+    mesh, lockstep = placement.value
 
     def segment(config: RunConfig, problem: Problem, run: Run, pause: Budget) -> tuple:
-        run = advance(config, problem, run, pause, mesh)
+        run = advance(config, problem, run, pause, mesh, lockstep)
         return run, position(config, run)
 
     if mesh is not None:
@@ -145,7 +150,11 @@ class CompiledEngine:
     evaluator = None
 
     def __init__(
-        self, config: RunConfig, problem: Problem, mesh: Mesh | None = None
+        self,
+        config: RunConfig,
+        problem: Problem,
+        mesh: Mesh | None = None,
+        lockstep: str | None = None,
     ) -> None:
         if mesh is not None and not isinstance(mesh, Mesh):
             raise TypeError(
@@ -154,6 +163,7 @@ class CompiledEngine:
             )
         # Uncompiled, the objective should see values, which a shard_map would hide.
         self.mesh = None if is_on("jax_disable_jit") else mesh
+        self.lockstep = lockstep
         self.is_shared = mesh is not None and mesh.is_multi_process
         self.config, self.problem = self.placed((config, without_geometry(problem)))
 
@@ -182,7 +192,8 @@ class CompiledEngine:
 
     def advance(self, run: Run, pause: Budget) -> tuple[Run, Any]:
         run = run if self.mesh is None else self.placed(run)
-        return _segment(self.config, self.problem, run, pause, Opaque(self.mesh))
+        placement = Opaque((self.mesh, self.lockstep))
+        return _segment(self.config, self.problem, run, pause, placement)
 
     def result(self, run: Run, cause: Any, assess: bool = False) -> Any:
         if not assess:

@@ -76,7 +76,7 @@ def test_pieces_and_devices_change_nothing(runs, monkeypatch):
 
     @functools.wraps(piece)
     def watched(*arguments):
-        sizes.append(len(arguments[-1][1]))
+        sizes.append(np.prod(arguments[-1][1].shape[:2]))
         return piece(*arguments)
 
     monkeypatch.setattr(sweep_run, "_piece", watched)
@@ -84,6 +84,44 @@ def test_pieces_and_devices_change_nothing(runs, monkeypatch):
     found = sweep(devices=jax.devices()[:1])
     assert sizes[-1] < 18
     np.testing.assert_allclose(found.x[:4], runs.x[:4], atol=1e-5)
+
+
+@pytest.mark.parametrize("chunk_size", [None, 4], ids=["in blocks", "one by one"])
+def test_runs_of_one_seed_may_end_at_different_times(chunk_size):
+    solver = functools.partial(jzo.vrg_zo, batch_size=8, chunk_size=chunk_size)
+    grid = {"learning_rate": [0.1, 0.002, 0.01], "smoothing": 0.1}
+    budget = {"max_evals": 8000, "tol": 0.5}
+    runs = sweep(solver=solver, settings=grid, devices=jax.devices()[:1], **budget)
+    assert runs.num_iters[0, 1] + 128 < runs.num_iters[1, 1]  # by a block or more
+    for i, setting in enumerate(runs.settings):
+        alone = jzo.minimize(noisy, X0, key=4, solver=solver(**setting), **budget)
+        assert (runs.status[i, 1], runs.num_iters[i, 1]) == (
+            alone.status,
+            alone.num_iters,
+        )
+        np.testing.assert_allclose(runs.x[i, 1], alone.x, atol=1e-5)
+
+
+def test_settings_share_the_draws_of_a_seed():
+    draws = []
+
+    def sample(key):
+        xi = jax.random.normal(key)
+        jax.debug.callback(lambda xi: draws.append(float(xi)), xi)
+        return xi
+
+    jzo.sweep(
+        lambda x, xi: ((x - xi) ** 2).sum(),
+        X0,
+        sample=sample,
+        solver=functools.partial(jzo.vrg_zo, smoothing=0.1, batch_size=2),
+        settings={"learning_rate": np.linspace(0.01, 0.1, 10)},
+        seeds=1,
+        max_iters=128,
+        devices=jax.devices()[:1],
+    )
+    jax.effects_barrier()
+    assert np.median(np.unique(draws, return_counts=True)[1]) == 1
 
 
 def test_hundreds_of_runs_on_one_device():

@@ -1,5 +1,6 @@
 """Settings times seeds as one `vmap`, split over devices and cut to fit in memory."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -40,21 +41,31 @@ _FIELDS = (
     "initial_fun",
 )
 
+_ROW = "runs with one key"
 _UNDER_A_TRANSFORMATION = "sweep cannot be used under jit or vmap: it compiles itself."
 
 
 def _piece(plan: Opaque, shared: tuple, lanes: tuple) -> tuple:
-    """`lanes` holds the leaves in which the solvers differ, and each run's key."""
+    """`lanes` holds the leaves in which the solvers differ, and each run's key.
+
+    They come in rows of runs with one key, which share their random numbers.
+    """
     layout, outline, limits, mesh = plan.value
 
     def one(shared: tuple, lane: tuple) -> tuple:
         (problem, point, fixed, tol, same), (varied, key) = shared, lane
         solver, x0 = outline.solver(same | varied), Start(layout, point, fixed)
         config, run = prepare(problem, solver, x0, key, limits[0], limits[1], tol)
-        result = Driver(CompiledEngine(config, problem), run, limits).finish()
+        engine = CompiledEngine(config, problem, lockstep=_ROW)
+        result = Driver(engine, run, limits).finish()
         return tuple(getattr(result, name) for name in _FIELDS)
 
-    many = jax.vmap(one, (None, 0))
+    def row(shared: tuple, lanes: tuple) -> tuple:
+        varied, keys = lanes
+        along = jax.vmap(one, (None, (0, None)), axis_name=_ROW, axis_size=len(keys))
+        return along(shared, (varied, keys[0]))
+
+    many = jax.vmap(row, (None, 0))
     if mesh.size > 1:
         split = PartitionSpec("runs")
         many = jax.shard_map(
@@ -81,9 +92,15 @@ def _spare_bytes(devices: Sequence[Any]) -> float:
 
 
 def _in_pieces(
-    common: tuple, lanes: tuple, devices: Sequence[Any], piece_size: int | None
+    common: tuple,
+    group: Group,
+    seeds: list[int],
+    devices: Sequence[Any],
+    piece_size: int | None,
 ) -> tuple:
-    total, width = len(lanes[1]), len(devices)
+    """The fields of a group's runs, with the axes (setting, seed) in front."""
+    settings, width = len(group.indices), len(devices)
+    total, keys = settings * len(seeds), np.array(list(map(key_words, seeds)))
 
     def evened(size: float) -> int:
         """The least size that needs no more pieces, in whole rows of devices."""
@@ -91,8 +108,16 @@ def _in_pieces(
         return -(-total // (pieces * width)) * width
 
     def piece_at(start: int, size: int) -> tuple:
-        rows = np.minimum(np.arange(start, start + size), total - 1)
-        return *common, jax.tree.map(lambda column: column[rows], lanes)
+        runs = np.minimum(np.arange(start, start + size), total - 1)
+        rows = runs.reshape(-1, math.gcd(settings, size // width))
+        seed, setting = np.divmod(rows, settings)
+        varied = {at: column[setting] for at, column in group.varied.items()}
+        return *common, (varied, keys[seed])
+
+    def joined(*pieces: np.ndarray) -> np.ndarray:
+        rows = np.concatenate(pieces)
+        runs = rows.reshape(math.prod(rows.shape[:2]), *rows.shape[2:])[:total]
+        return runs.reshape(len(seeds), settings, *runs.shape[1:]).swapaxes(0, 1)
 
     size = evened(piece_size or total + width)
     if piece_size is None:
@@ -100,12 +125,7 @@ def _in_pieces(
         size = evened(size * min(_spare_bytes(devices) / max(needed, 1), 1))
     run = compiled(_piece, _options)
     parts = [jax.device_get(run(*piece_at(i, size))) for i in range(0, total, size)]
-    return jax.tree.map(lambda *columns: np.concatenate(columns)[:total], *parts)
-
-
-def _lanes(group: Group, seeds: list[int]) -> tuple:
-    varied = {at: np.repeat(rows, len(seeds), 0) for at, rows in group.varied.items()}
-    return varied, np.array([key_words(seed) for seed in seeds] * len(group.indices))
+    return jax.tree.map(joined, *parts)
 
 
 @front_end
@@ -204,17 +224,13 @@ def sweep(
                     Opaque((layout, group.outline, limits, mesh)),
                     (*common, replicated(group.shared, mesh)),
                 ),
-                _lanes(group, seeds),
+                group,
+                seeds,
                 devices,
                 piece_size,
             )
             for group in groups
         ]
     order = np.argsort([index for group in groups for index in group.indices])
-
-    def arranged(*columns: np.ndarray) -> np.ndarray:
-        joined = np.concatenate(columns)
-        return joined.reshape(len(rows), len(seeds), *joined.shape[1:])[order]
-
-    points, *fields = jax.tree.map(arranged, *parts)
+    points, *fields = jax.tree.map(lambda *part: np.concatenate(part)[order], *parts)
     return Sweep(rows, seeds, layout.unflatten(points, fixed), *fields)
