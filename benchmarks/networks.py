@@ -131,7 +131,7 @@ def microseconds(width, rows, contenders=CONTENDERS):
         for name, (make, is_dense) in contenders.items()
         for cost in [100 if is_dense else rows**0.75]
     }
-    times = timing.interleaved({name: run for name, (run, _) in runs.items()}, 3)
+    times = timing.interleaved({name: run for name, (run, _) in runs.items()}, 7)
     return {name: 1e6 * times[name] / evals for name, (_, evals) in runs.items()}
 
 
