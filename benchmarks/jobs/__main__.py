@@ -6,7 +6,6 @@ It runs jzo afresh, reads the peers' stored scores, and prints Markdown tables.
 import argparse
 import pathlib
 import sys
-import time
 
 from benchmarks.jobs import (
     bbob,
@@ -16,7 +15,8 @@ from benchmarks.jobs import (
     report,
     scores,
 )
-from benchmarks.jobs.job import default_call
+from benchmarks.jobs.job import default_answer, start_answer
+from benchmarks.jobs.scores import record
 
 PARTS = *catalogue.STAGES, "more-wild", *bbob.PARTS
 QUICK_PARTS = [part for part in PARTS if part not in catalogue.CONSTRAINED]
@@ -113,7 +113,7 @@ class Benchmark:
         if self.options.run == "jzo":
             run = job.name, budget, report.JZO, seed
             if not (self.options.resume and run in self.ours):
-                record(self.ours, run, job, lambda *args: default_call(*args).x)
+                record(self.ours, run, job, default_answer)
         elif self.options.run == "peers":
             from benchmarks.jobs import peers
 
@@ -126,15 +126,7 @@ class Benchmark:
     def run_start(self, job, seed):
         run = job.name, 0, report.START, seed
         if run not in self.theirs:
-            record(self.theirs, run, job, lambda problem, _, seed: problem.start(seed))
-
-
-def record(store, run, job, solve):
-    _, budget, _, seed = run
-    started = time.process_time()
-    store.add(run, job.problem.score(solve(job.problem, budget, seed)))
-    seconds = time.process_time() - started
-    print(*run, store[run], f"({seconds:.1f} s)", file=sys.stderr)
+            record(self.theirs, run, job, start_answer)
 
 
 def main():

@@ -33,6 +33,7 @@ class Problem:
         integer: whether all variables are whole numbers, or a bool for each.
         limits: on the means of outputs. With them `fun` returns `(value, outputs)`.
         simopt_name: the problem's name in SimOpt, whose solvers can then run it.
+        data: a table, if `fun` is in JAX and takes one of its rows in place of a key.
     """
 
     fun: Callable
@@ -41,12 +42,13 @@ class Problem:
     maximise: bool = False
     bounds: tuple | None = None
     noise: str = "shared"
-    unit: float | None = None
+    unit: float | np.ndarray | None = None
     in_jax: bool = False
     inequalities: tuple | None = None
     integer: bool | np.ndarray = False
     limits: Limits | None = None
     simopt_name: str | None = None
+    data: Any = None
 
     @property
     def constraint(self):
@@ -91,7 +93,16 @@ def default_call(problem, budget, seed, **options):
         problem.fun if problem.in_jax else jzo.blackbox(problem.for_run(seed)),
         problem.start(seed),
         key=seed,
+        data=problem.data,
         constraint=problem.constraint,
         max_evals=budget,
         **options,
     )
+
+
+def default_answer(problem, budget, seed):
+    return default_call(problem, budget, seed).x
+
+
+def start_answer(problem, _, seed):
+    return problem.start(seed)

@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks import timing
 
-JZO, START = "jzo", "start"
+JZO, BASELINE, START = "jzo", "jzo 0.2", "start"
 MARGIN = 0.02
 LARGE_BUDGET = 2000
 PEER_SEEDS = range(100)  # all that are stored, however few jzo ran
@@ -26,7 +26,7 @@ def is_level(start, ours, peers, maximise):
     return bool(sign * np.median(ours) - np.median(best) <= allowed)
 
 
-def _median(scores):
+def median(scores):
     return f"{np.median(scores):.4g}" if scores else NOT_RUN
 
 
@@ -46,7 +46,7 @@ def real_jobs(stage, families, seeds, ours, theirs):
                 verdicts.append((budget, level))
                 verdict = "yes" if level else "**no**"
             label = f"{job.name} {'↑' if maximise else '↓'}"
-            medians = map(_median, [start, own, *peers])
+            medians = map(median, [start, own, *peers])
             rows.append([label, f"{budget:,}", *medians, verdict])
         header = [family, "budget", START, JZO, *names, "level or ahead"]
         parts.append(timing.table(header, rows))

@@ -1,6 +1,8 @@
 """The score of every run, kept as one line of JSON each."""
 
 import json
+import sys
+import time
 
 from benchmarks import timing
 
@@ -40,3 +42,11 @@ class Scores(dict):
 
     def _line(self, run):
         return json.dumps([*run, self[run]], separators=(",", ":")) + "\n"
+
+
+def record(store, run, job, solve):
+    _, budget, _, seed = run
+    started = time.process_time()
+    store.add(run, job.problem.score(solve(job.problem, budget, seed)))
+    seconds = time.process_time() - started
+    print(*run, store[run], f"({seconds:.1f} s)", file=sys.stderr)

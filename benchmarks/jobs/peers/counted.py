@@ -22,7 +22,9 @@ class Counted:
             np.full(len(self.x0), bound, float)
             for bound in problem.bounds or (-np.inf, np.inf)
         )
-        self.sizes = problem.unit or np.where(self.x0 == 0, 1, abs(self.x0))
+        self.sizes = problem.unit
+        if problem.unit is None:
+            self.sizes = np.where(self.x0 == 0, 1, abs(self.x0))
         self.calls = 0
         self.best, self._least = self.x0, np.inf
         self._fun = problem.for_run(seed)

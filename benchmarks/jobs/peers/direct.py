@@ -48,6 +48,20 @@ def cobyqa(objective):
 
 
 @counted
+def cobyqa_in_units(objective):
+    """With or without a box. Its first radius is half of each variable's size."""
+    sizes = objective.sizes
+    result = scipy.optimize.minimize(
+        lambda z: objective(sizes * z),
+        objective.x0 / sizes,
+        method="COBYQA",
+        bounds=np.c_[objective.lower / sizes, objective.upper / sizes],
+        options={"maxfev": objective.budget, "initial_tr_radius": 0.5},
+    )
+    objective.answer = sizes * result.x
+
+
+@counted
 def bobyqa(objective):
     """In its mode for noise, and in units of the start's sizes."""
     import pybobyqa
