@@ -21,6 +21,8 @@ PARTS = {
     "bbob": (1000, INSTANCES, ("IPOP-CMA-ES", "LRA-CMA-ES")),
     # PyBADS takes up to a minute a run, so there is one instance of each function.
     "bbob-small": (50, INSTANCES[:1], ("PyBADS", "COBYQA", "IPOP-CMA-ES")),
+    # An instance that nothing was tuned on.
+    "bbob-unseen": (50, [7], ("PyBADS", "COBYQA", "IPOP-CMA-ES")),
 }
 
 

@@ -7,6 +7,7 @@ from benchmarks.jobs import (
     networks,
     operations,
     policies,
+    simulators,
 )
 from benchmarks.jobs.further import calibration as further_calibration
 from benchmarks.jobs.further import circuits as further_circuits
@@ -47,6 +48,8 @@ STAGES = {
     "design": DESIGN,
     "late": LATE,
     "newsvendor": {"newsvendor": [operations.NEWSVENDOR]},
+    "circuit": {"circuit": [circuits.DEEP]},
+    "simulators": {"simulators": simulators.JOBS},
 } | CONSTRAINED
 BY_NAME = {
     job.name: job

@@ -3,6 +3,8 @@
 As on a device, every call draws new shots, and the function takes no seed.
 """
 
+import functools
+
 import numpy as np
 from scipy.linalg import hadamard
 
@@ -83,3 +85,7 @@ JOBS = [
     Job("ising-vqe", ising_vqe, BUDGETS, PEERS),
     Job("maxcut-qaoa", maxcut_qaoa, BUDGETS, PEERS),
 ]
+# A budget that is small for its 36 angles, and two more to show what each one adds.
+DEEP = Job(
+    "ising-vqe-36", functools.partial(ising_vqe, depth=6), (500, 1500, 5000), ("SPSA",)
+)

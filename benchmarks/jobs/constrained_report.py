@@ -31,7 +31,8 @@ def _cell(scores, budget, maximise):
     return f"~~{np.median(list(map(limits.value_of, scores))):.5g}~~{note}"
 
 
-def _is_level(start, own, peers, budget, maximise):
+def is_job_level(job, budget, start, own, peers):
+    maximise = job.problem.maximise
     own, *peers = (_ranked_values(runs, budget, maximise) for runs in [own, *peers])
     if not own or not any(peers):
         return bool(own)
@@ -67,7 +68,7 @@ def real_jobs(stage, families, seeds, ours, theirs):
         peers = [theirs.of(job, budget, name, PEER_SEEDS) for name in names]
         maximise, verdict = job.problem.maximise, ""
         if start and own and any(peers):
-            verdicts.append(_is_level(start, own, peers, budget, maximise))
+            verdicts.append(is_job_level(job, budget, start, own, peers))
             verdict = "yes" if verdicts[-1] else "**no**"
         label = f"{job.name} {'↑' if maximise else '↓'}"
         cells = [_cell(scores, budget, maximise) for scores in [start, own, *peers]]

@@ -10,6 +10,8 @@ import jzo
 # An answer cannot be placed more finely than its budget allows, and a solver can
 # spend only part of that budget near the answer.
 STANDARD_ERRORS, SHARE_OF_BUDGET = 2, 0.1
+# Without noise, a point is feasible up to this excess, which is relative.
+TOLERANCE = 1e-4
 RULE = (
     "An answer meets a limit if its mean on fresh samples is beyond it by no more than "
     f"{STANDARD_ERRORS} standard errors of a mean of {SHARE_OF_BUDGET:.0%} of the "
@@ -33,6 +35,21 @@ class Limits:
     @classmethod
     def at_most_zero(cls):
         return cls(jzo.box(upper=0), np.asarray)
+
+    @classmethod
+    def named(cls, at_least=None, at_most=None):
+        """Bounds on a dict of outputs. Each excess is relative to its bound."""
+
+        def excess(outputs):
+            return np.hstack(
+                [
+                    sign * (outputs[name] - bound) / abs(bound)
+                    for sign, bounds in [(-1, at_least), (1, at_most)]
+                    for name, bound in (bounds or {}).items()
+                ]
+            )
+
+        return cls(jzo.box(at_least, at_most), excess)
 
 
 def summarise(value, excesses):

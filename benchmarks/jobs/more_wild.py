@@ -27,11 +27,19 @@ def least_squares(entry, bounds):
     return Problem(squares, lambda _: x0.copy(), gap, bounds=bounds, noise="none")
 
 
-def groups(bounds=tuple(BOUNDS), sizes=None):
-    """The jobs of each row of the report."""
+def entries(sizes=None):
+    """Each problem's name, its entry in optimagic, and its number of variables."""
     import optimagic
 
-    entries = optimagic.get_benchmark_problems("more_wild")
+    return [
+        (name, entry, n)
+        for name, entry in optimagic.get_benchmark_problems("more_wild").items()
+        if (n := len(entry["inputs"]["params"])) in (sizes or range(LARGEST_N + 1))
+    ]
+
+
+def groups(bounds=tuple(BOUNDS), sizes=None):
+    """The jobs of each row of the report."""
     return {
         kind: [
             Job(
@@ -40,8 +48,7 @@ def groups(bounds=tuple(BOUNDS), sizes=None):
                 (EVALS_PER_VARIABLE * n,),
                 PEERS,
             )
-            for name, entry in entries.items()
-            if (n := len(entry["inputs"]["params"])) in (sizes or range(LARGEST_N + 1))
+            for name, entry, n in entries(sizes)
         ]
         for kind in bounds
     }

@@ -26,6 +26,10 @@ def is_level(start, ours, peers, maximise):
     return bool(sign * np.median(ours) - np.median(best) <= allowed)
 
 
+def is_job_level(job, budget, start, own, others):
+    return is_level(start, own, others, job.problem.maximise)
+
+
 def median(scores):
     return f"{np.median(scores):.4g}" if scores else NOT_RUN
 
@@ -59,7 +63,7 @@ def real_jobs(stage, families, seeds, ours, theirs):
     return "\n".join(parts)
 
 
-def suite(title, label, groups, peers, summary, ours, theirs):
+def suite(title, label, groups, peers, summary, ours, theirs, released):
     """One row a group. A solver gets a figure only if it ran all of the group."""
 
     def cell(scores, solver, jobs):
@@ -69,8 +73,9 @@ def suite(title, label, groups, peers, summary, ours, theirs):
         return f"{summary(gaps):.3g}" if gaps and len(gaps) == len(jobs) else NOT_RUN
 
     rows = [
-        [name, len(jobs), cell(ours, JZO, jobs)]
+        [name, len(jobs), cell(ours, JZO, jobs), cell(released, BASELINE, jobs)]
         + [cell(theirs, peer, jobs) for peer in peers]
         for name, jobs in groups.items()
     ]
-    return f"## {title}\n\n" + timing.table([label, "problems", JZO, *peers], rows)
+    header = [label, "problems", JZO, BASELINE, *peers]
+    return f"## {title}\n\n" + timing.table(header, rows)

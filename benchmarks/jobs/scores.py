@@ -5,9 +5,11 @@ import sys
 import time
 
 from benchmarks import timing
+from benchmarks.jobs.job import score_of_run
 
 PEERS_FILE = timing.RESULTS / "jobs_peers.jsonl"
 JZO_FILE = timing.RESULTS / "jobs_jzo.jsonl"
+BASELINE_FILE = timing.RESULTS / "jobs_baseline.jsonl"
 
 
 def _rounded(score):
@@ -47,6 +49,7 @@ class Scores(dict):
 def record(store, run, job, solve):
     _, budget, _, seed = run
     started = time.process_time()
-    store.add(run, job.problem.score(solve(job.problem, budget, seed)))
+    store.add(run, score_of_run(job.problem, solve, budget, seed))
     seconds = time.process_time() - started
-    print(*run, store[run], f"({seconds:.1f} s)", file=sys.stderr)
+    shown = store[run]["value"] if job.problem.tracks_progress else store[run]
+    print(*run, shown, f"({seconds:.1f} s)", file=sys.stderr)

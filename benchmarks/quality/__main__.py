@@ -3,11 +3,13 @@
 import argparse
 import itertools
 import json
+import pathlib
 
 from benchmarks import timing
 from benchmarks.quality import cases, held_out, large_set, profiles, run_jzo, run_peers
 
 STORE = timing.RESULTS / "auto.jsonl"
+BASELINE_STORE = timing.RESULTS / "auto_baseline.jsonl"
 # the functions, and the number of seeds at each size
 SUITES = [
     (large_set.FUNCTIONS, {10: 3, 50: 3, 200: 2}),
@@ -15,8 +17,8 @@ SUITES = [
 ]
 
 
-def run_auto():
-    with STORE.open("w") as store:
+def run_auto(path):
+    with path.open("w") as store:
         for functions, seeds in SUITES:
             for n, count in seeds.items():
                 grid = functions, [n], cases.NOISES, (False, True), range(count)
@@ -31,9 +33,17 @@ def run_auto():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--stored", action="store_true", help="do not run auto again")
-    if not parser.parse_args().stored:
-        run_auto()
-    records = run_peers.stored() | run_peers.stored(STORE)
+    parser.add_argument(
+        "--output",
+        type=pathlib.Path,
+        default=STORE,
+        help="for auto's gaps; with another file, the figure is left alone",
+    )
+    options = parser.parse_args()
+    if not options.stored:
+        run_auto(options.output)
+    records = run_peers.stored() | run_peers.stored(options.output)
+    with_baseline = records | run_peers.stored(BASELINE_STORE)
 
     def among(suite, noisy):
         return lambda case: (
@@ -45,7 +55,9 @@ def main():
         print(profiles.comparison(records, among(suite, noisy)))
         solvers = profiles.AUTO, "CMA-ES"
         print(profiles.by_function(records, among(suite, noisy), solvers))
-    profiles.draw(records, among(large_set, True), timing.FIGURES / "profiles.png")
+        print(profiles.against_baseline(with_baseline, among(suite, noisy)))
+    if options.output == STORE:
+        profiles.draw(records, among(large_set, True), timing.FIGURES / "profiles.png")
 
 
 if __name__ == "__main__":

@@ -1,10 +1,12 @@
 """Tables and data profiles from the recorded gaps."""
 
 import collections
+import functools
 
 import numpy as np
 
 from benchmarks import timing
+from benchmarks.jobs import baseline, report
 from benchmarks.quality import cases
 
 AUTO = "jzo.auto"
@@ -54,6 +56,28 @@ def by_function(records, wanted, solvers):
         gaps = [np.median(_medians(runs[solver], chosen)) for solver in solvers]
         rows.append([name, *(f"{gap:.0e}" for gap in gaps)])
     return timing.table(["function", *solvers], rows)
+
+
+def against_baseline(records, wanted):
+    """`auto` beside release 0.2, by the rule of the real jobs. A start's gap is 1."""
+    runs, solvers = _by_solver(records, wanted), (AUTO, report.BASELINE)
+    shared = sorted(runs[AUTO].keys() & runs[report.BASELINE].keys())
+    finals = collections.defaultdict(list)
+    for case in shared:
+        label = f"{case.name}, n = {case.n}, {case.noise}" + ", boxed" * case.boxed
+        finals[label].append([runs[solver][case][-1] for solver in solvers])
+    rule = functools.partial(report.is_level, [1], maximise=False)
+    verdicts = {
+        label: baseline.verdict(rule, *np.transpose(gaps))
+        for label, gaps in finals.items()
+    }
+    tolerances, rows = (*TOLERANCES, 1e-6), []
+    for solver in solvers:
+        gaps = _medians(runs[solver], shared)
+        within = [sum(gaps < tolerance) for tolerance in tolerances]
+        rows.append([solver, len(gaps), f"{np.median(gaps):.1e}", *within])
+    header = ["solver", "cases", "median gap", *(f"within {t:g}" for t in tolerances)]
+    return timing.table(header, rows) + "\n" + baseline.summary(verdicts)
 
 
 def draw(records, wanted, path):

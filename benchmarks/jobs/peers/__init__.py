@@ -8,6 +8,7 @@ from benchmarks.jobs.peers import (
     constrained_cma_es,
     direct,
     evolution,
+    modelling,
     simopt_solvers,
     spsa,
 )
@@ -21,19 +22,25 @@ PEERS = {
         simopt_solvers.astro_df, use_gradients=False
     ),
     "CMA-ES": cma_es.plain,
+    "CMA-ES with margin": modelling.cma_with_margin,
     "COBYLA": direct.cobyla,
     "COBYQA": direct.cobyqa,
+    "COBYQA, scaled": modelling.cobyqa,
     "DASSO": simopt_solvers.dasso,
+    "DFO-LS": modelling.dfo_ls,
     "FCSA": simopt_solvers.fcsa,
     "IPOP-CMA-ES": cma_es.increasing_population,
+    "least_squares": modelling.least_squares,
     "LRA-CMA-ES": cma_es.learning_rate_adaptation,
     "Nelder-Mead": direct.nelder_mead,
+    "Optuna GP": modelling.optuna_gp,
     "Py-BOBYQA": direct.bobyqa,
     "PyBADS": direct.bads,
     "pycma": constrained_cma_es.with_samples(1),
     "pycma ×10": constrained_cma_es.with_samples(10),
     "pycma ×40": constrained_cma_es.with_samples(40),
     "random search": simopt_solvers.random_search,
+    "SLSQP": modelling.slsqp,
     "SPSA": spsa.spsa,
 } | {
     name: functools.partial(evolution.evolve, name)

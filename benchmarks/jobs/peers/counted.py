@@ -7,6 +7,7 @@ import itertools
 import numpy as np
 
 from benchmarks.jobs.job import FIRST_SCORING_SEED
+from benchmarks.jobs.limits import TOLERANCE
 from benchmarks.quality.peers import BudgetSpent
 
 
@@ -38,12 +39,20 @@ class Counted:
         if self.noise == "shared":
             seed = self.new_seed() if seed is None else seed
             return self._fun(x, seed % FIRST_SCORING_SEED)
-        return self._fun(x)
+        returned = self._fun(x)
+        if self.problem.limits or self.problem.has_residuals:
+            value, excess = self.problem.measure(returned)
+            if np.all(excess <= TOLERANCE):
+                self._keep(x, value)
+        return returned
+
+    def _keep(self, x, value):
+        if value < self._least:
+            self.best, self._least = np.array(x), value
 
     def __call__(self, x, seed=None):
         value = self.simulate(x, seed)
-        if value < self._least:
-            self.best, self._least = np.array(x), value
+        self._keep(x, value)
         return float(value) if value < 1e300 else 1e300  # NaN too
 
     def new_seed(self):
