@@ -22,7 +22,7 @@ VARIABLES = {
     "length": (1e-6, 0.8e-6, 4e-6),
     "bias": (50e-6, 2e-6, 200e-6),
     "c_miller": (3e-12, 2e-12, 20e-12),
-    "r_zero": (1000, 100, 10_000),
+    "r_zero": (1500, 100, 10_000),
 }
 # The huge inductor closes the loop for the operating point, and opens it for the sweep.
 NETLIST = """two-stage amplifier
