@@ -29,12 +29,11 @@ from jzo._sets.box import box
 from jzo._sets.intersection import intersection
 from jzo._sets.linear import affine, halfspace
 from jzo._sets.scaled_space import ScaledSpace
-from jzo._solvers.auto import auto
+from jzo._solvers.default.solver import auto, surrogate
 from jzo._solvers.from_optax import from_optax
 from jzo._solvers.interface import Solver
 from jzo._solvers.settings import BatchRule
 from jzo._solvers.state import Info, State
-from jzo._solvers.surrogate import surrogate
 from jzo._solvers.vrg import vrg_zo
 from jzo._solvers.vrsqn import vrsqn_zo
 

@@ -19,11 +19,12 @@ from jzo._objective.replies import as_value
 from jzo._run.checkpoint import migration
 from jzo._run.checkpoint.saves import FORMAT_VERSION
 from jzo._run.checkpoint.store import Store
-from jzo._run.host.dialogue import Dialogue, on_host
+from jzo._run.host.dialogue import on_host
+from jzo._run.host.direct import open_dialogue
 from jzo._run.preparation import prepare
 from jzo._run.result import Result
 from jzo._run.verdict import reopened
-from jzo._solvers.auto import solver_or_default
+from jzo._solvers.default.solver import solver_or_default
 from jzo._solvers.held import warn_of_held_integers
 from jzo._solvers.interface import Solver
 
@@ -104,20 +105,20 @@ class AskTell:
             frozen=frozen,
             integer=integer,
         )
-        config, run = on_host(prepare)(
+        config, run = on_host(prepare, solver)(
             problem, solver, unplaced(x0), key, max_evals, max_iters, tol
         )
         warn_of_held_integers(problem, run.state.layout, run.start, run.state.fixed)
         self._store = None
         if checkpoint is None:
-            self._dialogue = Dialogue(config, run)
+            self._dialogue = open_dialogue(config, run)
             return
         self._store = Store(checkpoint, solver.identity())
         with self._store.locked(_PATIENCE_SECONDS):
             run, told = self._store.load(config, run)
             run = reopened(config, run)
             self._store.save(run, tuple(told))
-        self._dialogue = Dialogue(config, run, tuple(told))
+        self._dialogue = open_dialogue(config, run, tuple(told))
 
     def __getstate__(self) -> dict[str, Any]:
         # JAX arrays would lose float64 on the way back.
@@ -129,7 +130,7 @@ class AskTell:
         (config, run, told), self._store = state["held"], state["store"]
         if "format" not in state:
             config, run, told = migration.from_pickle_1(config, run, told)
-        self._dialogue = Dialogue(config, run, told)
+        self._dialogue = open_dialogue(config, run, told)
 
     @property
     def done(self) -> bool:

@@ -23,7 +23,7 @@ from jzo._run.engines import open_engine
 from jzo._run.preparation import read_budget
 from jzo._run.records import Run
 from jzo._run.result import Result
-from jzo._solvers.auto import solver_or_default
+from jzo._solvers.default.solver import solver_or_default
 from jzo._solvers.held import warn_of_held_integers
 from jzo._solvers.interface import Solver, suited
 

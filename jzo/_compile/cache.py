@@ -16,6 +16,7 @@ import jax.numpy as jnp
 
 from jzo._compile import cpu
 from jzo._compile.staged import is_under_jit, may_use_rules
+from jzo._core.arrays import xp
 from jzo._core.flags import is_on
 from jzo._core.placement import together
 from jzo._core.pytree import is_traced
@@ -126,10 +127,13 @@ def compiled(
     """Like `jax.jit`, but old programs are dropped, and their objectives with them.
 
     A call that has to compile runs inside the context `first_call(*args)`.
+    Inside `in_numpy`, the function is simply called.
     """
 
     @functools.wraps(function)
     def call(*args: P.args, **_: P.kwargs) -> R:
+        if xp.is_numpy:
+            return function(*args, **{})
         leaves, structure = jax.tree.flatten(args)
         if is_on("jax_disable_jit"):
             return function(*jax.tree.map(jnp.asarray, args), **{})

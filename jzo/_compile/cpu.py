@@ -12,7 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 
+from jzo._core.arrays import xp
 from jzo._core.flags import is_on
+from jzo._core.linalg import LARGEST_SMALL_ARRAY
 from jzo._core.pytree import is_key
 
 set_xla_metadata: Callable | None
@@ -22,9 +24,6 @@ except ImportError:  # an experimental name, whose loss costs only speed
     set_xla_metadata = None
 
 _whole_loops = contextvars.ContextVar("whole_loops", default=False)
-LARGEST_SMALL_ARRAY = (
-    4095  # larger reductions go to a library that a kernel cannot call
-)
 # What XLA can put inside one kernel. Anything else runs the ordinary way.
 _SIMPLE_PRIMITIVES = frozenset(
     """
@@ -46,7 +45,7 @@ def computed_once(produce: Callable[[], Array]) -> Array:
     Fusion does not cross a conditional, and the barrier hides that this one always
     takes the same branch. Other platforms get the plain computation.
     """
-    if is_on("jax_disable_jit"):
+    if xp.is_numpy or is_on("jax_disable_jit"):
         return produce()
     produce = jax.jit(produce, inline=True)  # traced once for its three uses
 

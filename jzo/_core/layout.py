@@ -112,6 +112,14 @@ class Layout:
         marks = (not isinstance(leaf, Variable) for leaf in self.leaves)
         return self.structure.unflatten(marks)
 
+    def child(self, index: int) -> "Layout":
+        """That of one member of a tuple whose leaves are all variables."""
+        children = self.structure.children()
+        first = sum(child.num_leaves for child in children[:index])
+        leaves = self.variables[first : first + children[index].num_leaves]
+        moved = (leaf._replace(start=leaf.start - leaves[0].start) for leaf in leaves)
+        return Layout(children[index], tuple(moved))
+
     def parts(self, tree: PyTree, xp: Any = jnp) -> tuple[list[AnyArray], tuple]:
         """The variables in their own shapes but in one type, and the fixed arrays."""
         pairs = list(zip(self.leaves, self.structure.flatten_up_to(tree), strict=True))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jzo._core.arrays import xp
 from jzo._core.linalg import promoted, ratio
 from jzo._core.placement import sharded_like
 from jzo._core.pytree import Node, Numeric, PyTree
@@ -54,6 +55,14 @@ def _zeros_like(part: Array) -> Array:
     return sharded_like(jnp.zeros_like(part), part)
 
 
+def mean_of_replicas(totals: Array, counts: Array, replicas: Numeric) -> Array:
+    """Of those that did not fail, or NaN unless they are the majority."""
+    is_enough = xp.broadcast_to(2 * counts > replicas, totals.shape)
+    return xp.where(
+        is_enough, totals / xp.maximum(counts, 1).astype(totals.dtype), np.nan
+    )
+
+
 class Oracle:
     """Answers an update rule's requests during one iteration, and counts them.
 
@@ -68,6 +77,7 @@ class Oracle:
         self.key, self.iteration = key, iteration
         self.num_pairs: Numeric = 0
         self.num_dropped: Numeric = 0
+        self._num_unused: Numeric = 0  # sides of those pairs that were only padding
         self.axes: tuple[str, ...] = ()  # the mesh axes that share out the chunks
         self.drawn: Directions | None = None  # a batch that is one chunk is kept
 
@@ -207,6 +217,67 @@ class Oracle:
         has_failed = is_wanted & ~jnp.isfinite(table[..., 0]).all(0)
         self._count(count, has_failed.sum(dtype=np.int32))
         return jnp.where(is_wanted[None, :, None], table, jnp.nan)
+
+    def _mean_rows(
+        self,
+        points: Array,
+        samples: Array,
+        is_wanted: Array | None,
+        replicas: Array | None,
+        chunk: int,
+    ) -> Array:
+        """[value, *outputs] at both sides of lasting pairs, or NaN where not wanted.
+
+        Args:
+            replicas: each row is a mean over this many successive samples.
+            chunk: how many pairs to evaluate at a time, if only some are wanted.
+        """
+        size, key, _, sampler = self._header(len(samples))
+        count, order = size, None
+        if is_wanted is not None:
+            is_needed = is_wanted.any(0)
+            count, order = is_needed.sum(dtype=np.int32), jnp.argsort(~is_needed)
+            points, samples = points[:, order], samples[order]
+            sampler = sampler.replace(
+                varies=True, chunk=min(chunk or size, sampler.chunk)
+            )
+        zero = jnp.zeros((size, self._columns()), float)
+
+        def read(*arguments: Any) -> tuple[Array, ...]:
+            return tuple(
+                side.reshape(len(side), -1) for side in self.values(*arguments)
+            )
+
+        def add(replica: Numeric, totals: tuple) -> tuple:
+            header = count, key, jnp.asarray(LASTING), sampler
+            numbers = samples + jnp.asarray(replica, np.int32)
+            query = LastingQuery(*header, points[0], points[1], 1, numbers)
+            table = jnp.stack(self._filled(query, read, zero)).astype(float)
+            table = table if order is None else table[:, jnp.argsort(order)]
+            is_finite = jnp.isfinite(table[..., :1])
+            has_failed = ~is_finite[..., 0] & (True if is_wanted is None else is_wanted)
+            parts = jnp.where(is_finite, table, 0), is_finite, has_failed.any(0).sum()
+            return tuple(
+                a + b.astype(a.dtype) for a, b in zip(totals, parts, strict=True)
+            )
+
+        totals = (
+            jnp.stack([zero, zero]),
+            jnp.zeros((2, size, 1), np.int32),
+            jnp.int32(0),
+        )
+        times: Numeric = 1 if replicas is None else replicas
+        totals = (
+            add(0, totals) if replicas is None else lax.fori_loop(0, times, add, totals)
+        )
+        self._count(count * times, totals[2])
+        if is_wanted is not None:
+            self._num_unused += (2 * count - is_wanted.sum(dtype=np.int32)) * times
+        return mean_of_replicas(totals[0], totals[1], times)
+
+    def _columns(self) -> int:
+        """The numbers in one evaluation."""
+        raise NotImplementedError
 
     def mirrored(self, x: Array, offsets: Factors) -> tuple[Array, Array]:
         """F at x ± each of a batch of offsets."""

@@ -18,7 +18,7 @@ from jzo._estimator.factored.matrix import Factored
 from jzo._estimator.oracle import Oracle
 from jzo._estimator.queries import NumberedQuery, Query, RandomQuery
 from jzo._objective.evaluation import evaluate
-from jzo._objective.problem import Problem
+from jzo._objective.problem import Problem, outputs_of
 from jzo._objective.samples import draw_samples, sample_size
 from jzo._sampling.directions import Directions
 from jzo._sampling.low_rank import Factors, Outer
@@ -147,6 +147,10 @@ class TracedOracle(Oracle):
         if self.sampler.is_redrawn or self.sampler.is_low_rank:
             # Outside the loop, XLA finds that these are the leaves.
             self.parts = query.centre(self.objective.layout)
+
+    def _columns(self) -> int:
+        outputs = outputs_of(self.objective.problem)
+        return 1 if outputs is None else 1 + outputs.size
 
     def _samples(self, query: Query, first: Numeric) -> PyTree:
         samples = query.samples(first)

@@ -19,7 +19,7 @@ from jzo._core.pytree import (
     is_key,
     reveal,
 )
-from jzo._objective.problem import Mask, Problem, with_outputs
+from jzo._objective.problem import Mask, Problem, users_outputs, with_outputs
 from jzo._objective.replies import check_unchanged, traced_row
 from jzo._objective.samples import (
     draw_samples,
@@ -141,8 +141,8 @@ def staged(problem: Problem, layout: Layout, fixed: tuple) -> Problem:
     )
     problem._args = None
     problem._constraint = with_staged_projections(problem._constraint, layout, fixed)
-    if problem._outputs is not None:
-        limits = with_staged_projections(problem._subject_to, problem._outputs, ())
+    if (outputs := users_outputs(problem)) is not None:
+        limits = with_staged_projections(problem._subject_to, outputs, ())
         problem._subject_to = limits
     problem._integer = None  # the layout has it
     if problem._frozen is not None:  # it may be a function too

@@ -29,7 +29,15 @@ from jzo._sets.limits import limits_on
 from jzo._sets.scaled_space import ScaledSpace
 
 _TRACED = "_fun", "_sample", "_data", "_args", "_constraint", "_scale", "_subject_to"
-_STATIC = "_frozen", "_keep_feasible", "_is_random", "_has_aux", "_outputs", "_integer"
+_STATIC = (
+    "_frozen",
+    "_keep_feasible",
+    "_is_random",
+    "_has_aux",
+    "_outputs",
+    "_integer",
+    "_has_residuals",
+)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -58,6 +66,7 @@ class Problem:
     _outputs: Layout | None = None
     _subject_to: ConvexSet | None = None
     _integer: Opaque | None = None
+    _has_residuals: bool = False  # the outputs are then (residuals, the user's outputs)
 
     @front_end
     def __init__(
@@ -160,6 +169,10 @@ def has_limits(problem: Problem) -> bool:
     return problem._subject_to is not None
 
 
+def has_residuals(problem: Problem) -> bool:
+    return problem._has_residuals
+
+
 def blackbox_of(problem: Problem) -> Blackbox | None:
     fun = getattr(problem._fun, "value", None)
     return fun if isinstance(fun, Blackbox) else None
@@ -181,6 +194,12 @@ def has_aux(problem: Problem) -> bool:
 def outputs_of(problem: Problem) -> Layout | None:
     """The layout of fun's outputs, once `with_outputs` has given it."""
     return problem._outputs
+
+
+def users_outputs(problem: Problem) -> Layout | None:
+    """Those that `subject_to` is about, which leave out the residuals."""
+    outputs = problem._outputs
+    return outputs.child(1) if outputs and problem._has_residuals else outputs
 
 
 def with_outputs(problem: Problem, outputs: Layout | None) -> Problem:
@@ -213,11 +232,15 @@ def space_of(
     if problem._keep_feasible is not None:
         keeps_feasible = problem._keep_feasible
     is_even = all(np.size(one) == 1 for one in jax.tree.leaves(problem._scale))
-    limits = None
+    limits, outputs, num_residuals = None, users_outputs(problem), 0
+    if problem._has_residuals:  # a black box has shown none before its first call
+        num_residuals = problem._outputs.child(0).size if problem._outputs else 1
     if problem._subject_to is not None:
-        limits = limits_on(problem._outputs, problem._subject_to, problem._is_random)
+        limits = limits_on(outputs, problem._subject_to, problem._is_random)
     keeps_feasible &= region is not None
-    return ScaledSpace(region, scale, keeps_feasible, is_even, layout.is_whole, limits)
+    return ScaledSpace(
+        region, scale, keeps_feasible, is_even, layout.is_whole, limits, num_residuals
+    )
 
 
 def without_geometry(problem: Problem) -> Problem:

@@ -3,15 +3,14 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jzo._core.arrays import xp
 from jzo._core.layout import Layout
 from jzo._core.linalg import ratio
 from jzo._core.pytree import Node
 from jzo._run.records import Run, RunConfig
-from jzo._solvers.sqp import Sqp
 
 _CLEAR = 3  # standard errors of the fresh samples, beyond which a limit is broken
 _CLEAR_IN_RUN = 3.5  # and of those pooled with the run's own, less certain estimate
@@ -67,40 +66,40 @@ def breaches(config: RunConfig, run: Run) -> Breaches | None:
     Those cannot show it met, as the answer was chosen to suit them.
     """
     solver, limits, fresh = config.solver, config.space.limits, run.assessment
-    if not isinstance(solver, Sqp) or fresh.outputs_at_answer is None:
+    own = solver._outputs(run.state)
+    if limits is None or own is None or fresh.outputs_at_answer is None:
         return None
-    assert limits is not None
-    own, seen = solver.outputs(config.space, run.state), fresh.outputs_at_answer
+    first = config.space.num_residuals
+    seen = jax.tree.map(lambda column: column[first:], fresh.outputs_at_answer)
     is_limited = limits.is_limited
-    eps = float(jnp.finfo(run.state.point.dtype).eps)
+    eps = float(xp.finfo(run.state.point.dtype).eps)
 
     def judged(mean: Array, error: Array, quantile: Array | float) -> Breaches:
-        mean = jnp.where(is_limited, mean, 0)
+        mean = xp.where(is_limited, mean, 0)
         tolerance = _ROUNDING * own.tolerance + 16 * eps * abs(mean)
         allowed = quantile * error + tolerance
         gap = limits.gaps(mean, allowed)
-        gap = jnp.where(is_limited & (abs(gap) > tolerance), gap, 0)
+        gap = xp.where(is_limited & (abs(gap) > tolerance), gap, 0)
         sides = (limits.gaps(mean + z * error, allowed) for z in (-_NEAR, _NEAR))
         is_near = (error > 0) & (sum(map(abs, sides)) + abs(gap) > 0)
         return Breaches(gap, mean, error, abs(gap) > allowed, is_near)
 
-    # A few samples may tie, or miss the rare ones that the run has met.
     count = seen.count.astype(seen.mean.dtype)
-    error = ratio(jnp.maximum(seen.deviation, own.deviation), jnp.sqrt(count))
-    error = jnp.where(is_limited, error, 0)
+    error = ratio(seen.deviation, xp.sqrt(count))
+    error = xp.where(is_limited, xp.maximum(error, own.error), 0)  # a few may tie
     found = judged(seen.mean, error, _CLEAR + ratio(3, count))
     is_missing = is_limited & (count == 0) & (fresh.at_answer.count > 0)
     found = Breaches(
-        jnp.where(is_missing, jnp.nan, jnp.where(count > 0, found.gap, 0)),
+        xp.where(is_missing, xp.nan, xp.where(count > 0, found.gap, 0)),
         found.mean,
         found.error,
         is_missing | (found.is_clear & (count > 0)),
         found.is_near,
     )
-    weight = jnp.where(own.error > 0, ratio(error, jnp.hypot(error, own.error)) ** 2, 0)
+    weight = xp.where(own.error > 0, ratio(error, xp.hypot(error, own.error)) ** 2, 0)
     pooled = found.mean + weight * (own.mean - found.mean)
-    both = judged(pooled, error * jnp.sqrt(1 - weight), _CLEAR_IN_RUN)
+    both = judged(pooled, error * xp.sqrt(1 - weight), _CLEAR_IN_RUN)
     # The fresh samples must not speak against it.
-    agrees = abs(own.mean - found.mean) <= _CLEAR * jnp.hypot(error, own.error)
+    agrees = abs(own.mean - found.mean) <= _CLEAR * xp.hypot(error, own.error)
     is_shown = both.is_clear & agrees & ~found.is_clear & (weight > 0)
-    return jax.tree.map(functools.partial(jnp.where, is_shown), both, found)
+    return jax.tree.map(functools.partial(xp.where, is_shown), both, found)

@@ -90,7 +90,9 @@ class Clock:
         left, config = self.left, self._config
         more = left / pace if pace else UNLIMITED * bool(left)
         total = int(min(evals + more, UNLIMITED))
-        usable = less_reserve(total, config.solver, config.final is not None)
+        usable = less_reserve(
+            total, config.solver, config.final is not None, config.has_means
+        )
         if self._engine.is_shared:
             usable = int(multihost_utils.process_allgather(np.int32(usable)).min())
         return max(usable, evals)
@@ -122,7 +124,7 @@ class Clock:
         config, final = self._config, self._config.final
         plan, most = self._plan, int(self._limits.max_evals)
         if final is not None and plan is not None and plan < most:
-            least = fewest_final(plan, config.solver)
+            least = fewest_final(plan, config.has_means)
             config = config.replace(final=final.replace(least=least))
         self._engine.reconfigure(config)
         if (evaluator := self._engine.evaluator) and evaluator.plan:

@@ -1,10 +1,10 @@
 """The answer against the start: whether it is clearly worse, and whether F is flat."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jzo._core.arrays import xp
 from jzo._core.linalg import ratio, safe_norm
 from jzo._run.history import History
 from jzo._run.moments import Moments
@@ -27,24 +27,24 @@ class Comparison:
         self.config, self.run, self.fun = config, run, fun
         self.final = final = run.assessment
         self.past = past = past.replace(reals=past.reals.astype(fun.dtype))
-        row = jnp.argmax(~jnp.isnan(past.value))
+        row = xp.argmax(~xp.isnan(past.value))
         self.first = first = jax.tree.map(lambda table: table[row], past)
-        self.first_error = jnp.nan_to_num(run.stopping.first_error, posinf=0).astype(
+        self.first_error = xp.nan_to_num(run.stopping.first_error, posinf=0).astype(
             fun.dtype
         )
         self.is_paired = final.rise.count > 0
-        self.initial = jnp.where(self.is_paired, final.at_start.mean, first.value)
+        self.initial = xp.where(self.is_paired, final.at_start.mean, first.value)
         self.rounding = np.finfo(fun.dtype).eps.item() * abs(self.initial)
-        self.rise = jnp.where(self.is_paired, final.rise.mean, fun - first.value)
-        self.noise = jnp.where(
+        self.rise = xp.where(self.is_paired, final.rise.mean, fun - first.value)
+        self.noise = xp.where(
             self.is_paired, final.at_start.deviation, final.at_answer.deviation
         )
         shares_sample = run.state.sampler.share_sample
-        batch = jnp.maximum(1 if shares_sample else first.batch_size, 1)
-        self.count = jnp.where(self.is_paired, final.rise.count, final.at_answer.count)
-        self.samples = jnp.maximum(self.count, 1).astype(fun.dtype)
+        batch = xp.maximum(1 if shares_sample else first.batch_size, 1)
+        self.count = xp.where(self.is_paired, final.rise.count, final.at_answer.count)
+        self.samples = xp.maximum(self.count, 1).astype(fun.dtype)
         # The standard error of the first iteration's value less a fresh mean.
-        self.gap_error = self.noise * jnp.sqrt(
+        self.gap_error = self.noise * xp.sqrt(
             1 / batch.astype(fun.dtype) + 1 / self.samples
         )
         self.shows_noise = (
@@ -63,8 +63,8 @@ class Comparison:
         else:
             is_exact = (values.count > 1) & ~self.shows_noise
             is_exact &= not self.config.final.is_seeded
-        tied = jnp.where(is_exact | (is_steady & (values.count > 1)), 0, jnp.inf)
-        return jnp.where(values.squares > 0, values.stderr, tied)
+        tied = xp.where(is_exact | (is_steady & (values.count > 1)), 0, xp.inf)
+        return xp.where(values.squares > 0, values.stderr, tied)
 
     def is_higher(self) -> Array:
         """Whether the pairs put F higher at the answer, by however little."""
@@ -78,14 +78,14 @@ class Comparison:
         # Smoothing moves a minimum by about the length of a probe.
         has_left = distance > 2 * first.smoothing
         gap = abs(first.value - self.initial)
-        slope = jnp.maximum(first.residual, self.first_error)
+        slope = xp.maximum(first.residual, self.first_error)
         size = abs(self.initial) + gap + self.noise + first.smoothing * slope
         has_blown_up = has_left & (ratio(self.rise, size) > _BLOW_UP)
         excess = self.rise - 100 * self.rounding
         if config.solver.keeps_start:
             is_clear = has_left & self._is_clear(excess)
             return has_blown_up | is_clear | self.is_higher()
-        excess -= self._jitter(x, start, distance)
+        excess = excess - self._jitter(x, start, distance)
         # Where samples are few, the first and last iterations serve as witnesses.
         is_witnessed = self.is_paired & (self.count < _MIN_TIES) & (excess > 300 * gap)
         is_witnessed &= last_value - first.value > 100 * gap
@@ -96,9 +96,9 @@ class Comparison:
         final, count = self.config.final, self.count
         if final is None:
             return excess > 0
-        error = jnp.where(self.is_paired, self.final.rise.stderr, self.gap_error)
+        error = xp.where(self.is_paired, self.final.rise.stderr, self.gap_error)
         # Above Student's quantile at 0.5%.
-        quantile = 4 + 100 / jnp.maximum(self.samples - 1, 1) ** 2
+        quantile = 4 + 100 / xp.maximum(self.samples - 1, 1) ** 2
         # A few samples may all miss the rare ones on which the answer wins by much.
         unseen = 3 * self.noise * 0.8**self.samples
         has_spread = (error > 0) | (self.noise > 0) | ~self.is_paired
@@ -119,15 +119,15 @@ class Comparison:
         first, past, space = self.first, self.past, self.config.space
 
         # Noise that cancels in a pair moves nothing, but it hides a kink at the start.
-        paired_noise = jnp.where(self.is_paired, self.final.rise.deviation, self.noise)
+        paired_noise = xp.where(self.is_paired, self.final.rise.deviation, self.noise)
         began_still = first.residual < 1e-3 * past.residual.max()
-        felt = jnp.where(began_still, self.noise, jnp.minimum(self.noise, paired_noise))
+        felt = xp.where(began_still, self.noise, xp.minimum(self.noise, paired_noise))
         from_noise = 2 * felt + paired_noise / 4
 
         # At a kink the probes are higher than the start, and F goes on as a cone.
-        bend = jnp.maximum(first.value - self.initial - 3 * self.gap_error, 0)
+        bend = xp.maximum(first.value - self.initial - 3 * self.gap_error, 0)
         from_kink = _STEEPEST * ratio(bend, first.smoothing) * distance
-        from_kink = jnp.where(began_still & ~self.is_paired, jnp.inf, from_kink)
+        from_kink = xp.where(began_still & ~self.is_paired, xp.inf, from_kink)
         if space.region is None:
             return from_noise + from_kink
 
@@ -136,9 +136,9 @@ class Comparison:
         pushed_back = safe_norm(space.project(behind) - behind)
         is_on_bound = pushed_back > 1e-4 * safe_norm(x - start)
         error = self.first_error
-        square = jnp.maximum(error**2, jnp.mean(past.residual[:_EARLY_ITERS] ** 2))
+        square = xp.maximum(error**2, xp.mean(past.residual[:_EARLY_ITERS] ** 2))
         is_held = is_on_bound & (first.residual <= 2 * error)
-        from_bound = jnp.where(is_held, 4 * first.learning_rate * square, 0)
+        from_bound = xp.where(is_held, 4 * first.learning_rate * square, 0)
         return from_noise + from_kink + from_bound
 
     def is_flat(self) -> Array:
@@ -156,5 +156,5 @@ class Comparison:
         # A black box may have computed in float32, and its value then fits in one.
         is_narrow = self.fun.astype(np.float32).astype(self.fun.dtype) == self.fun
         narrow, own = (np.finfo(one).eps.item() for one in (np.float32, self.fun.dtype))
-        spacing = jnp.where(is_narrow, narrow, own) * abs(self.fun)
-        return spacing > _FAINTEST_SLOPE * jnp.minimum(self.past.smoothing.max(), 1)
+        spacing = xp.where(is_narrow, narrow, own) * abs(self.fun)
+        return spacing > _FAINTEST_SLOPE * xp.minimum(self.past.smoothing.max(), 1)

@@ -164,10 +164,10 @@ class Driver:
             if is_traced(position):  # fun has closed over a tracer
                 self.run = run
                 return None, False
-            before = evals
+            before, was_at = evals, iters
             iters, evals, live = np.asarray(position).tolist()
             self.run, self.has_work, now = run, True, time.monotonic()
-            if evals == before:
+            if iters == was_at:
                 break
             show(iters, evals, run.latest)
             if self._is_save_due(iters, now - saved_at):

@@ -84,7 +84,9 @@ def open_engine(
             "mesh splits a JAX objective. For a black box, pass workers= or executor= "
             "to jzo.blackbox."
         )
-    with _hosted(problem, blackbox, on_host(prepared), max_time, recall) as opened:
+    with _hosted(
+        problem, blackbox, on_host(prepared, solver), max_time, recall
+    ) as opened:
         yield opened
 
 

@@ -27,18 +27,19 @@ _WIDE_ROUND = 8  # calls at once, where jzo cannot know how many run side by sid
 _TIMING_SHARE = 20  # timing may take one part in this many of either budget
 _OVERHEAD_SECONDS = 2e-5  # about what jzo adds to a call
 
-_allowed = on_host(compiled(ScaledSpace.allowed))
+_allowed = compiled(ScaledSpace.allowed)
 
 
 def _points_to_try(engine: HostEngine, run: Run) -> Iterator[np.ndarray]:
     """The start twice, and then points ever further off, as F may fail just there."""
     start, space = np.asarray(run.start), engine.config.space
     yield from (start, start)
+    allowed = on_host(_allowed, engine.config.solver)
     sizes = np.where(start == 0, 1, abs(start)) if space.scale is None else space.scale
     rng = np.random.default_rng(np.asarray(run.state.key))
     for radius in np.geomspace(1e-3, 1, _MOST_TRIES - 2):
         point = start + radius * np.asarray(sizes) * rng.uniform(-1, 1, len(start))
-        yield np.asarray(_allowed(space, point.astype(start.dtype)))
+        yield np.asarray(allowed(space, point.astype(start.dtype)))
 
 
 class FirstCaller:

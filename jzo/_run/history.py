@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jzo._core import checks
+from jzo._core.arrays import with_rows, xp
 from jzo._core.pytree import AnyArray, Node, is_array, is_traced
 from jzo._solvers.state import Info
 
@@ -89,14 +89,15 @@ def empty_history(dtype: Any) -> History:
 
 def _slot(k: Array) -> tuple[Array, Array]:
     """The slot that covers iteration k, and whether k is the one that fills it."""
-    shift = jnp.maximum(27 - lax.clz(k), 0)
+    bits = np.uint32(k).item().bit_length() if xp.is_numpy else 32 - lax.clz(k)
+    shift = xp.maximum(bits - 5, 0)
     return 16 * shift + (k >> shift), (k >> shift << shift) == k
 
 
 def _rows(num_iters: Array, num_evals: Array, info: Info) -> History:
     reals = info.value, info.residual, info.learning_rate, info.smoothing
     counts = num_iters, num_evals, info.batch_size
-    return History(jnp.stack(counts, -1), jnp.stack(reals, -1))
+    return History(xp.stack(counts, -1), xp.stack(reals, -1))
 
 
 def record(
@@ -104,20 +105,22 @@ def record(
 ) -> History:
     """Notes those of the iterations k that were `done` and have a slot."""
     slot, fills = _slot(k)
-    slot = jnp.where(done & fills, slot, NUM_SLOTS)
+    if xp.is_numpy and not fills:
+        return history
+    slot = xp.where(done & fills, slot, NUM_SLOTS)
     rows = _rows(k + 1, num_evals, info)
     return History(
-        jnp.asarray(history.counts).at[slot].set(rows.counts, mode="drop"),
-        jnp.asarray(history.reals).at[slot].set(rows.reals, mode="drop"),
+        with_rows(history.counts, slot, rows.counts),
+        with_rows(history.reals, slot, rows.reals),
     )
 
 
 def closed(history: History, num_iters: Array, num_evals: Array, last: Info) -> History:
     """Fills the unused slots with the last iteration."""
-    slots = jnp.arange(NUM_SLOTS, dtype=np.int32)
+    slots = xp.arange(NUM_SLOTS, dtype=np.int32)
     unused = slots[:, None] > _slot(num_iters - 1)[0]
     row = _rows(num_iters, num_evals, last)
     return History(
-        jnp.where(unused, row.counts, history.counts),
-        jnp.where(unused, row.reals, history.reals),
+        xp.where(unused, row.counts, history.counts),
+        xp.where(unused, row.reals, history.reals),
     )

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jzo._compile.cache import Options, compiled, compiling
 from jzo._compile.cpu import as_one_kernel
+from jzo._core.arrays import xp
 from jzo._core.budget import Budget
 from jzo._core.flags import is_on
 from jzo._core.placement import replicated
@@ -31,7 +32,7 @@ def position(config: RunConfig, run: Run) -> Array:
     """Iterations, evaluations and whether the run is live, for one transfer."""
     state = run.state
     live = is_live(config, state, run.stopping)
-    return jnp.stack([state.num_iters, state.num_evals, live.astype(np.int32)])
+    return xp.stack([state.num_iters, state.num_evals, live.astype(np.int32)])
 
 
 def advance(

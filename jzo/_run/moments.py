@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jzo._core.arrays import xp
 from jzo._core.pytree import AnyArray, Node, array_module
 
 
@@ -19,31 +19,31 @@ class Moments(Node):
     @property
     def deviation(self) -> Array:
         """The standard deviation of one value. It is 0 with fewer than two."""
-        return jnp.sqrt(self.squares / self._at_least_one(self.count - 1))
+        return xp.sqrt(self.squares / self._at_least_one(self.count - 1))
 
     @property
     def stderr(self) -> Array:
-        return self.deviation / jnp.sqrt(self._at_least_one(self.count))
+        return self.deviation / xp.sqrt(self._at_least_one(self.count))
 
     def _at_least_one(self, count: AnyArray) -> Array:
-        return jnp.maximum(count, 1).astype(self.mean.dtype)
+        return xp.maximum(count, 1).astype(self.mean.dtype)
 
     def including(self, values: AnyArray) -> "Moments":
         """`values` has the samples on its first axis."""
-        xp = array_module(self, values)
+        library = array_module(self, values)
         values = values.astype(self.mean.dtype)
-        finite = xp.isfinite(values)
+        finite = library.isfinite(values)
         count = self.count + finite.sum(0, dtype=np.int32)
         # Deviations are taken from a value that was seen, which keeps them small.
-        seen = xp.take_along_axis(values, finite.argmax(0, keepdims=True), 0)[0]
-        pivot = xp.where(self.count > 0, self.mean, seen)
-        shifted = xp.where(finite, values, pivot[None]) - pivot[None]
-        change = shifted.sum(0) / xp.maximum(count, 1).astype(values.dtype)
+        seen = library.take_along_axis(values, finite.argmax(0, keepdims=True), 0)[0]
+        pivot = library.where(self.count > 0, self.mean, seen)
+        shifted = library.where(finite, values, pivot[None]) - pivot[None]
+        change = shifted.sum(0) / library.maximum(count, 1).astype(values.dtype)
         squares = self.squares + (shifted * (shifted - change[None])).sum(0)
         return Moments(
             count,
-            xp.where(count > 0, pivot + change, self.mean),
-            xp.where(count > 0, xp.maximum(squares, 0), self.squares),
+            library.where(count > 0, pivot + change, self.mean),
+            library.where(count > 0, library.maximum(squares, 0), self.squares),
         )
 
 

@@ -16,7 +16,14 @@ from jzo._core.budget import (
 from jzo._core.linalg import power_of_two_below
 from jzo._core.pytree import AnyArray, PyTree, array_module, is_traced
 from jzo._core.status import Status
-from jzo._objective.problem import Problem, blackbox_of, is_random, outputs_of
+from jzo._objective.problem import (
+    Problem,
+    blackbox_of,
+    has_limits,
+    has_residuals,
+    is_random,
+    outputs_of,
+)
 from jzo._run.history import empty_history
 from jzo._run.records import (
     FinalSamples,
@@ -28,7 +35,6 @@ from jzo._run.records import (
 )
 from jzo._solvers.interface import Solver
 from jzo._solvers.settings import with_staged_schedules
-from jzo._solvers.sqp import Sqp
 from jzo._solvers.startup import begin
 from jzo._solvers.state import Info
 
@@ -53,27 +59,36 @@ def least_reserve(solver: Solver) -> int:
     return 2 if solver.keeps_start else 1
 
 
-def less_reserve(total: int, solver: Solver, is_noisy: bool) -> int:
+def _reserve(total: int, has_means: bool) -> int:
+    """Of `total` evaluations of a random F, those that judge the answer.
+
+    It takes more if it `has_means` of outputs to judge too: limits or residuals.
+    """
+    return max(min(total // 10, 400), total // 50) if has_means else total // 100
+
+
+def less_reserve(total: int, solver: Solver, is_noisy: bool, has_means: bool) -> int:
     """The part of `total` evaluations that the iterations may use."""
-    return max(
-        total - max(solver._reserve(total) if is_noisy else 0, least_reserve(solver)), 0
-    )
+    reserve = _reserve(total, has_means) if is_noisy else 0
+    return max(total - max(reserve, least_reserve(solver)), 0)
 
 
-def fewest_final(total: int, solver: Solver) -> AnyArray:
+def fewest_final(total: int, has_means: bool) -> AnyArray:
     """The evaluations that judge a run of this size, however early it stops."""
-    reserve = solver._reserve(total)
-    return np.int32(max(reserve if isinstance(solver, Sqp) else min(reserve, 32), 1))
+    reserve = _reserve(total, has_means)
+    return np.int32(max(reserve if has_means else min(reserve, 32), 1))
 
 
 def _final_samples(
-    evals: int, solver: Solver, limited: bool, widest: int, is_seeded: bool
+    evals: int, has_means: bool, limited: bool, widest: int, is_seeded: bool
 ) -> FinalSamples:
-    """The solver's reserve of `evals`, in chunks that leave no padding."""
-    reserve = max(solver._reserve(evals), 1)
+    """The reserve of `evals`, in chunks that leave no padding."""
+    reserve = max(_reserve(evals, has_means), 1)
     chunk = min(1 if reserve < 32 else 8 if reserve < 1024 else 64, widest)
     most = reserve if limited else max(reserve, UNLIMITED // 100)
-    return FinalSamples(fewest_final(evals, solver), np.int32(most), chunk, is_seeded)
+    return FinalSamples(
+        fewest_final(evals, has_means), np.int32(most), chunk, is_seeded
+    )
 
 
 def prepare(
@@ -97,6 +112,7 @@ def prepare(
     # A black box without a seed may still be noisy.
     on_host = blackbox_of(problem) is not None
     is_noisy = is_random(problem) or on_host
+    has_means = has_limits(problem) or has_residuals(problem)
 
     limited = evals is not None and evals <= UNLIMITED
     if not limited and iters is None and max_time is None:
@@ -108,7 +124,9 @@ def prepare(
     planned = allowed if limited else None
     if max_time is not None and first_calls is not None and first_calls.seconds > 0:
         planned = int(min(max_time / float(first_calls.seconds), allowed))
-    usable = None if planned is None else less_reserve(planned, solver, is_noisy)
+    usable = (
+        None if planned is None else less_reserve(planned, solver, is_noisy, has_means)
+    )
     space, state, is_empty, expected = begin(solver, problem, x0, key, usable, iters)
     if not limited and max_time is None:
         refuse_uncountable(expected / 0.99)
@@ -118,15 +136,17 @@ def prepare(
         widest = 1
     total = allowed if limited else int(min(expected, UNLIMITED))
     final = _final_samples(
-        total, solver, limited, power_of_two_below(widest), is_random(problem)
+        total, has_means, limited, power_of_two_below(widest), is_random(problem)
     )
     if planned is not None and planned < total:
-        smaller = _final_samples(planned, solver, limited, final.chunk, final.is_seeded)
+        smaller = _final_samples(
+            planned, has_means, limited, final.chunk, final.is_seeded
+        )
         final = smaller.replace(most=final.most)
     config = RunConfig(
         solver,
         space,
-        make_budget(less_reserve(allowed, solver, is_noisy), iters),
+        make_budget(less_reserve(allowed, solver, is_noisy, has_means), iters),
         final if is_noisy else None,
         tol,
         np.int32(allowed),

@@ -53,6 +53,11 @@ class RunConfig(Node):
     first_calls: FirstCalls | None = None
     outputs: Layout | None = static(default=None)
 
+    @property
+    def has_means(self) -> bool:
+        """Whether the means of outputs count too: as limits or as residuals."""
+        return self.space.limits is not None or self.space.num_residuals > 0
+
 
 class StopState(Node):
     """The grounds for stopping early, and what the verdict needs of the iterations.

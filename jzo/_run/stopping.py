@@ -1,9 +1,9 @@
 """The rules that end a run before its budget does."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jzo._core.arrays import xp
 from jzo._core.status import Status
 from jzo._run.records import RUNNING, RunConfig, StopState
 from jzo._solvers.state import Info, State
@@ -27,23 +27,24 @@ def observe(
     config: RunConfig, stopping: StopState, state: State, info: Info
 ) -> StopState:
     """Takes in the iteration that led to `state`."""
-    blind = jnp.where(jnp.isnan(info.value), stopping.blind + 1, 0)
+    blind = xp.where(xp.isnan(info.value), stopping.blind + 1, 0)
     hopeless = (blind == state.num_iters) & (blind >= _MIN_HOPELESS_ITERS)
     hopeless &= state.num_dropped >= _MIN_HOPELESS_PAIRS
     calm = stopping.calm
     if config.tol is not None:
         below = (info.residual + 2 * info.error < config.tol) & (blind == 0)
-        calm = jnp.where(below, calm + jnp.minimum(info.batch_size, _CALM_PER_ITER), 0)
+        calm = xp.where(below, calm + xp.minimum(info.batch_size, _CALM_PER_ITER), 0)
 
-    status = jnp.where(calm >= _CALM_NEEDED, np.int32(Status.CONVERGED), RUNNING)
+    is_over = (calm >= _CALM_NEEDED) | config.solver._has_tried_everything(state)
+    status = xp.where(is_over, np.int32(Status.CONVERGED), np.int32(RUNNING))
     for condition, reason in [
         (hopeless | (blind >= _MAX_BLIND_ITERS), Status.NOT_FINITE),
         (info.diverged, Status.DIVERGED),
         (~((info.smoothing > 0) & (info.learning_rate >= 0)), Status.INVALID_SETTING),
     ]:
-        status = jnp.where(condition, np.int32(reason), status)
+        status = xp.where(condition, np.int32(reason), status)
     has_varied = stopping.has_varied | ~(info.is_flat | (blind > 0))
-    first_error = jnp.where(state.num_iters == 1, info.error, stopping.first_error)
+    first_error = xp.where(state.num_iters == 1, info.error, stopping.first_error)
     return StopState(
         status, blind, calm, has_varied, stopping.least_budget, first_error
     )

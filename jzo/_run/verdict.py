@@ -3,12 +3,11 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from jzo._compile.cache import compiled
+from jzo._core.arrays import select, xp
 from jzo._core.linalg import safe_norm
 from jzo._core.pytree import AnyArray
 from jzo._core.status import Status
@@ -17,10 +16,9 @@ from jzo._run.breaches import breaches
 from jzo._run.comparison import Comparison
 from jzo._run.message import Remark
 from jzo._run.preparation import least_reserve
-from jzo._run.records import RUNNING, Run, RunConfig, blank_assessment
+from jzo._run.records import RUNNING, Assessment, Run, RunConfig, blank_assessment
 from jzo._run.result import Result
 from jzo._run.stopping import is_live
-from jzo._solvers.sqp import Sqp
 from jzo._solvers.state import State
 
 _MIN_FAILED_SAMPLES = 8  # fewer may all be NaN by chance
@@ -28,7 +26,7 @@ _MANY_DROPPED = 20  # one pair in this many
 
 
 def _output(config: RunConfig, state: State, is_blind: AnyArray) -> Array:
-    point = jnp.where(is_blind, state.last_good, state.point)
+    point = xp.where(is_blind, state.last_good, state.point)
     return config.solver.answer(state.replace(point=point))
 
 
@@ -58,7 +56,7 @@ def reopened(config: RunConfig, run: Run) -> Run:
 
 def fresh_iteration(state: State) -> Array:
     """An iteration number that no run reaches, for samples that it never saw."""
-    return jnp.asarray(state.num_iters).astype(np.uint32) | np.uint32(2**31)
+    return xp.asarray(state.num_iters).astype(np.uint32) | np.uint32(2**31)
 
 
 def final_samples(config: RunConfig, state: State) -> tuple[AnyArray, Array]:
@@ -69,27 +67,27 @@ def final_samples(config: RunConfig, state: State) -> tuple[AnyArray, Array]:
     """
     count: AnyArray = 1
     if final := config.final:
-        wanted = jnp.clip(state.num_evals // 99, final.least, final.most) // 2
-        if config.space.limits is not None and not final.is_seeded:
+        wanted = xp.clip(state.num_evals // 99, final.least, final.most) // 2
+        if config.has_means and not final.is_seeded:
             has_noise = config.solver.has_seen_noise(state)
-            wanted = jnp.where(has_noise, wanted, jnp.minimum(wanted, 2))
-        count = jnp.maximum(wanted // final.chunk, 1) * final.chunk
+            wanted = xp.where(has_noise, wanted, xp.minimum(wanted, 2))
+        count = xp.maximum(wanted // final.chunk, 1) * final.chunk
     has_room = config.max_evals - state.num_evals >= 2 * count
-    return count, jnp.where(has_room, np.int32(2), np.int32(1))
+    return count, xp.where(has_room, np.int32(2), np.int32(1))
 
 
 def _lost_precision(config: RunConfig, run: Run, widest: Array) -> Array:
     """Whether the widest probe of the run rounds to nothing in some variable."""
     state, layout = run.state, run.state.layout
     space = config.solver.geometry(config.space, state)
-    offset = space.move(jnp.zeros_like(state.point), widest / layout.size**0.5)
+    offset = space.move(xp.zeros_like(state.point), widest / layout.size**0.5)
     spacing = [
         abs(state.point[leaf.start : leaf.stop])
         * np.finfo(np.promote_types(leaf.dtype, np.float32)).eps
         for leaf in layout.variables
     ]
     is_free = space.region is None or space.region.widths(layout.size) > 0
-    return jnp.any((offset < jnp.concatenate(spacing) / 2) & is_free)
+    return xp.any((offset < xp.concatenate(spacing) / 2) & is_free)
 
 
 def _is_undefined(config: RunConfig, run: Run) -> Array:
@@ -107,7 +105,7 @@ def _with_current_assessment(config: RunConfig, run: Run) -> Run:
     old, dtype = run.assessment, run.assessment.rise.mean.dtype
     blank = blank_assessment(old.point, run.start, old.num_iters, dtype, config.outputs)
     is_current = old.num_iters == run.state.num_iters
-    return run.replace(assessment=optax.tree.where(is_current, old, blank))
+    return run.replace(assessment=select(is_current, old, blank))
 
 
 def _outputs(comparison: Comparison, returns: Array) -> dict[str, Array]:
@@ -115,22 +113,29 @@ def _outputs(comparison: Comparison, returns: Array) -> dict[str, Array]:
     final = comparison.final
     if final.outputs_at_answer is None:
         return {}
-    outputs = optax.tree.where(returns, final.outputs_at_start, final.outputs_at_answer)
+    outputs = select(returns, final.outputs_at_start, final.outputs_at_answer)
     return {
-        "_aux": jnp.where(outputs.count > 0, outputs.mean, jnp.nan),
+        "_aux": xp.where(outputs.count > 0, outputs.mean, xp.nan),
         "_aux_stderr": comparison.stderr(outputs).astype(outputs.mean.dtype),
     }
+
+
+def _is_noise_elsewhere(config: RunConfig, final: Assessment) -> Array | bool:
+    """Whether the outputs vary but the value does not, as with a cost that is known."""
+    if config.space.limits is None or final.outputs_at_answer is None:
+        return False
+    return (final.at_start.squares == 0) & (final.outputs_at_answer.squares > 0).any()
 
 
 def judge(config: RunConfig, run: Run, cause: AnyArray) -> dict[str, Any]:
     run = _with_current_assessment(config, run)
     state, final, solver = run.state, run.assessment, config.solver
     past = history.closed(run.history, state.num_iters, state.num_evals, run.latest)
-    seen = ~jnp.isnan(past.value) & (past.num_iters > 0)
-    last_seen = past.value[len(seen) - 1 - jnp.argmax(seen[::-1])]
-    last_seen = jnp.where(seen.any(), last_seen, jnp.nan).astype(final.rise.mean.dtype)
-    fun = jnp.where(final.at_answer.count > 0, final.at_answer.mean, last_seen)
-    initial_fun = jnp.where(final.at_start.count > 0, final.at_start.mean, jnp.nan)
+    seen = ~xp.isnan(past.value) & (past.num_iters > 0)
+    last_seen = past.value[len(seen) - 1 - xp.argmax(seen[::-1])]
+    last_seen = xp.where(seen.any(), last_seen, xp.nan).astype(final.rise.mean.dtype)
+    fun = xp.where(final.at_answer.count > 0, final.at_answer.mean, last_seen)
+    initial_fun = xp.where(final.at_start.count > 0, final.at_start.mean, xp.nan)
 
     failed = _is_undefined(config, run)
     x = config.space.allowed(_output(config, state, (run.stopping.blind > 0) | failed))
@@ -145,10 +150,10 @@ def judge(config: RunConfig, run: Run, cause: AnyArray) -> dict[str, Any]:
 
     may_return = (final.at_start.count > 0) & solver.keeps_start
     returns = may_return & (is_worse | is_flat | failed)
-    x, fun = optax.tree.where(returns, (final.start, initial_fun), (x, fun))
+    x, fun = select(returns, (final.start, initial_fun), (x, fun))
     stderr = comparison.stderr(
-        optax.tree.where(returns, final.at_start, final.at_answer),
-        isinstance(solver, Sqp) and solver.has_steady_value(state),
+        select(returns, final.at_start, final.at_answer),
+        _is_noise_elsewhere(config, final),
     )
 
     not_finite = failed | (started & (run.stopping.blind == state.num_iters))
@@ -161,7 +166,7 @@ def judge(config: RunConfig, run: Run, cause: AnyArray) -> dict[str, Any]:
     is_outside = ~config.space.holds_rounded(x)
 
     # Each line overrules those above it.
-    status = jnp.where(at_limit, np.int32(Status.MAX_ITERS), np.int32(Status.MAX_EVALS))
+    status = xp.where(at_limit, np.int32(Status.MAX_ITERS), np.int32(Status.MAX_EVALS))
     for condition, reason in [
         (is_late, Status.MAX_TIME),
         (cause == Status.STOPPED, Status.STOPPED),
@@ -174,16 +179,16 @@ def judge(config: RunConfig, run: Run, cause: AnyArray) -> dict[str, Any]:
         (cause == Status.UNFINISHED, Status.UNFINISHED),
         *((stopped == fatal, fatal) for fatal in _FATAL),
     ]:
-        status = jnp.where(condition, np.int32(reason), status)
+        status = xp.where(condition, np.int32(reason), status)
     success = status < Status.UNFINISHED
 
-    many = jnp.maximum(state.num_evals // (2 * _MANY_DROPPED), 1)
+    many = xp.maximum(state.num_evals // (2 * _MANY_DROPPED), 1)
     is_unmoved = success & started & (x == final.start).all() & ~is_worse
     is_above_report = (status == Status.STOPPED) & (
         fun - 3 * final.at_answer.stderr > last_seen
     )
     remarks = sum(
-        jnp.where(condition, np.int32(remark), np.int32(0))
+        xp.where(condition, np.int32(remark), np.int32(0))
         for condition, remark in [
             (is_drowned, Remark.FLAT),
             (is_late, Remark.OUT_OF_TIME),
@@ -199,9 +204,9 @@ def judge(config: RunConfig, run: Run, cause: AnyArray) -> dict[str, Any]:
             ((state.num_dropped >= many) & ~not_finite, Remark.MANY_DROPPED),
         ]
     )
-    cost = jnp.asarray(solver.cost(state)).astype(np.uint32)
+    cost = xp.asarray(solver.cost(state)).astype(np.uint32)
     early = 0 if config.first_calls is None else config.first_calls.num_evals
-    reserve = jnp.maximum(cost // 99, least_reserve(solver))
+    reserve = xp.maximum(cost // 99, least_reserve(solver))
     return _outputs(comparison, returns) | {
         "fun": fun,
         "fun_stderr": stderr.astype(fun.dtype),
@@ -214,7 +219,7 @@ def judge(config: RunConfig, run: Run, cause: AnyArray) -> dict[str, Any]:
         "_breaches": missed,
         "_status": status,
         "_remarks": remarks,
-        "_least_budget": cost + reserve + jnp.asarray(early).astype(np.uint32),
+        "_least_budget": cost + reserve + xp.asarray(early).astype(np.uint32),
     }
 
 

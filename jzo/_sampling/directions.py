@@ -3,11 +3,11 @@
 import dataclasses
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jzo._compile.cpu import computed_once
+from jzo._core.arrays import xp
 from jzo._core.linalg import dot, power_of_two_below, promoted
 from jzo._core.pytree import Node, Numeric, static
 from jzo._sampling import counter
@@ -41,7 +41,7 @@ class Span:
     def sign_words(self) -> tuple[Array, Numeric]:
         """Words whose bits are the signs of 32 successive samples."""
         first, number, offset = self.groups(32)
-        rows, columns = first + jnp.arange(number, dtype=np.int32), jnp.arange(self.n)
+        rows, columns = first + xp.arange(number, dtype=np.int32), xp.arange(self.n)
         place = counter.Stream.SIGNS, self.iteration, rows[:, None], columns
         return computed_once(lambda: counter.words(self.key, *place)[0]), offset
 
@@ -91,7 +91,7 @@ class Flips(Directions):
     count: int = static()
 
     def vectors(self) -> Array:
-        bit = ((self.first_bit + jnp.arange(self.count, dtype=np.int32)) % 32).astype(
+        bit = ((self.first_bit + xp.arange(self.count, dtype=np.int32)) % 32).astype(
             np.uint32
         )
         words = _repeated(self.words, 32, self.count) >> bit[:, None]
@@ -102,28 +102,31 @@ class Flips(Directions):
             return super().combine(weights)
         # Signed sums straight from the bits: the directions are never stored.
         width, rows = min(self.count, 32), len(self.words)
-        weights = jnp.pad(weights, (0, rows * width - self.count)).reshape(rows, width)
-        words = self.words >> jnp.asarray(self.first_bit).astype(np.uint32)
+        weights = xp.pad(weights, (0, rows * width - self.count)).reshape(rows, width)
+        words = self.words >> xp.asarray(self.first_bit).astype(np.uint32)
         sums = sum(
-            jnp.where(words & np.uint32(1 << bit) != 0, -column, column)
-            for bit, column in enumerate(jnp.split(weights, width, axis=1))
+            xp.where(words & np.uint32(1 << bit) != 0, -column, column)
+            for bit, column in enumerate(xp.split(weights, width, axis=1))
         )
         points = _repeated(self.points, -(-self.group // 32), rows)
-        return jnp.multiply(*promoted(points, jnp.asarray(sums))).sum(0)
+        return xp.multiply(*promoted(points, xp.asarray(sums))).sum(0)
 
 
 def _repeated(rows: Array, times: int, count: int) -> Array:
-    return jnp.repeat(rows, min(times, count), axis=0)[:count]
+    return xp.repeat(rows, min(times, count), axis=0)[:count]
 
 
 def flipped(values: Array, words: Array) -> Array:
     """`values`, negated where the lowest bit of `words` is set."""
+    if xp.is_numpy:
+        return xp.where(words & 1, -values, values)
     bits = lax.bitcast_convert_type(values, np.uint32) ^ (words << 31)
     return lax.bitcast_convert_type(bits, np.float32)
 
 
 def _inverse_lengths(rows: Array) -> Array:
-    return lax.rsqrt((rows * rows).sum(-1))
+    squares = (rows * rows).sum(-1)
+    return squares**-0.5 if xp.is_numpy else lax.rsqrt(squares)
 
 
 def sphere(span: Span) -> Directions:
@@ -132,7 +135,7 @@ def sphere(span: Span) -> Directions:
 
 
 def gaussian(span: Span) -> Directions:
-    factors = jnp.full(span.count, span.n**-0.5, np.float32)
+    factors = xp.full(span.count, span.n**-0.5, np.float32)
     return Rows(span.normals(span.first, span.count), factors, is_unit=False)
 
 
@@ -151,7 +154,7 @@ def sign_flip(span: Span) -> Directions:
 
 
 def rademacher(span: Span) -> Directions:
-    corner = jnp.full((1, span.n), span.n**-0.5, np.float32)
+    corner = xp.full((1, span.n), span.n**-0.5, np.float32)
     return Flips(corner, *span.sign_words(), span.count, span.count)
 
 
@@ -177,8 +180,8 @@ def orthogonal(span: Span) -> Directions:
     # A frame's first rows do not depend on its later ones.
     needed = min(size, span.count) if isinstance(span.first, int) else size
     blocks = span.normals(first * size, frames * needed).reshape(frames, needed, span.n)
-    q, r = jnp.linalg.qr(blocks.mT)
-    signs = jnp.where(jnp.diagonal(r, axis1=1, axis2=2) < 0, -1, 1).astype(q.dtype)
+    q, r = xp.linalg.qr(blocks.mT)
+    signs = xp.where(xp.diagonal(r, axis1=1, axis2=2) < 0, -1, 1).astype(q.dtype)
     return Rows(
         lax.dynamic_slice_in_dim(q.mT.reshape(-1, span.n), offset, span.count),
         lax.dynamic_slice_in_dim(signs.reshape(-1), offset, span.count),

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jzo._core import checks
+from jzo._core.arrays import xp
 from jzo._core.placement import sharded_like
 from jzo._core.pytree import Numeric, PyTree, static
 from jzo._sampling.directions import Directions, Flips, Span
@@ -48,9 +48,9 @@ def low_rank(rank: int = 1) -> LowRank:
 
     Examples:
         >>> import jax.numpy as jnp, jzo
-        >>> loss = lambda w: jnp.sum((jnp.ones(8) @ w - 1) ** 2)
+        >>> loss = lambda w: xp.sum((xp.ones(8) @ w - 1) ** 2)
         >>> solver = jzo.vrg_zo(0.02, 0.1, 64, directions=jzo.low_rank(2))
-        >>> start = jnp.zeros((8, 8))
+        >>> start = xp.zeros((8, 8))
         >>> result = jzo.minimize(loss, start, key=0, solver=solver, max_iters=50)
         >>> print(result.initial_fun, result.fun < 1e-6)
         8.0 True
@@ -120,11 +120,11 @@ class Factors(Directions):
             else leaf
             for leaf in self.leaves
         )
-        return jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in dense], 1)
+        return xp.concatenate([leaf.reshape(len(leaf), -1) for leaf in dense], 1)
 
     def combine(self, weights: Array) -> Array:
-        zeros = [jnp.zeros(shape, weights.dtype) for shape in self.shapes]
-        return jnp.concatenate([part.ravel() for part in self._added(zeros, weights)])
+        zeros = [xp.zeros(shape, weights.dtype) for shape in self.shapes]
+        return xp.concatenate([part.ravel() for part in self._added(zeros, weights)])
 
     def accumulate(self, total: PyTree, weights: Array) -> PyTree:
         if isinstance(total, list):
@@ -139,14 +139,14 @@ class Factors(Directions):
 
 
 def _times(table: Array, gain: Numeric, dtype: np.dtype) -> Array:
-    gain = jnp.asarray(gain, dtype).reshape(-1, *(1,) * (table.ndim - 1))
+    gain = xp.asarray(gain, dtype).reshape(-1, *(1,) * (table.ndim - 1))
     return table.astype(dtype) * gain
 
 
 def _weighted_sum(leaf: Outer | Array, weights: Array, like: Array) -> Array:
     if not isinstance(leaf, Outer):
         rows = sharded_like(leaf, like).astype(like.dtype)
-        return jnp.tensordot(weights.astype(like.dtype), rows, 1, precision="highest")
+        return xp.tensordot(weights.astype(like.dtype), rows, 1, precision="highest")
     gains = _times(leaf.gain, weights, like.dtype)
     left, right = leaf.left.astype(like.dtype), _times(leaf.right, gains, like.dtype)
     left, right = sharded_like(left, like), sharded_like(right, like)
@@ -161,7 +161,7 @@ def factors(span: Span, shapes: tuple[Shape, ...], rank: int) -> Factors:
     """All the signs come from one draw, so a model of many leaves compiles quickly."""
     width = numbers_drawn(shapes, rank)
     words = dataclasses.replace(span, n=width).sign_words()
-    ones = jnp.ones((1, width), np.float32)
+    ones = xp.ones((1, width), np.float32)
     signs = Flips(ones, *words, span.count, span.count).vectors()
     leaves: list[Outer | Array] = []
     start, entry = 0, float(span.n) ** -0.5
@@ -174,6 +174,6 @@ def factors(span: Span, shapes: tuple[Shape, ...], rank: int) -> Factors:
         if len(parts) == 1:
             leaves.append(entry * parts[0])
         else:
-            gain = jnp.full(span.count, entry * parts[0].shape[1] ** -0.5, np.float32)
+            gain = xp.full(span.count, entry * parts[0].shape[1] ** -0.5, np.float32)
             leaves.append(Outer(parts[0], parts[1], gain))
     return Factors(leaves, shapes)

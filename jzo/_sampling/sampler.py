@@ -11,6 +11,7 @@ from jax import Array
 
 from jzo._compile.memory import agreed_device_bytes
 from jzo._core import checks
+from jzo._core.arrays import xp
 from jzo._core.flags import is_on
 from jzo._core.linalg import power_of_two_below
 from jzo._core.pytree import Numeric, PyTree
@@ -164,9 +165,8 @@ class Sampler:
     ) -> directions.Directions:
         """Those of the chunk at `first`. Redrawn ones are laid out like `x`."""
         if not self.is_redrawn:
-            return _draw(
-                self, key, iteration, None if isinstance(first, int) else first
-            )
+            draw = _draw if xp.is_numpy else _traced_once
+            return draw(self, key, iteration, None if isinstance(first, int) else first)
         indices = jnp.int32(first) + jnp.arange(self.chunk, dtype=jnp.int32)
         place = jnp.asarray(key), jnp.asarray(iteration), indices
         drawn = Redrawn(*place, jnp.ones(self.chunk, "float32"), 1.0, self.kind, self.n)
@@ -181,7 +181,6 @@ class Sampler:
         return (first + jnp.arange(self.chunk, dtype=jnp.int32)) // frame
 
 
-@jax.jit(static_argnums=0)
 def _draw(
     sampler: Sampler, key: Array, iteration: Numeric, first: Array | None
 ) -> directions.Directions:
@@ -190,6 +189,9 @@ def _draw(
     if sampler.is_low_rank:
         return low_rank.factors(span, sampler.shapes, sampler.rank)
     return (sampler.draw or directions.KINDS[sampler.kind])(span)
+
+
+_traced_once = jax.jit(_draw, static_argnums=0)
 
 
 def checked_sampler(kind: Kind, share_sample: bool, chunk_size: int | None) -> Sampler:

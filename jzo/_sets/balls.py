@@ -1,9 +1,9 @@
 """Norm balls and the simplex."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jzo._core import checks
+from jzo._core.arrays import while_loop, xp
 from jzo._core.layout import Layout
 from jzo._core.linalg import inner, ratio, safe_norm
 from jzo._core.pytree import (
@@ -14,7 +14,7 @@ from jzo._core.pytree import (
     lists_to_arrays,
     shield,
 )
-from jzo._sets.base import ConvexSet, Projection, flat_values, metric_weights
+from jzo._sets.base import ConvexSet, Faces, Projection, flat_values, metric_weights
 
 _MAX_NEWTON_STEPS = 60
 
@@ -35,12 +35,12 @@ class Ball(ConvexSet):
             offset = x - self.center
             outside = self.length(offset) > self.radius
             # A stand-in keeps the unused branch finite and its loop short.
-            radius = jnp.where(outside, self.radius, 0)
+            radius = xp.where(outside, self.radius, 0)
             nearest = self.shrink(offset, radius, scale)
             # Land just inside, so that rounding cannot leave the point outside.
-            margin = 1 - 2 * jnp.finfo(x.dtype).eps
-            nearest *= margin * ratio(radius, self.length(nearest))
-            return jnp.where(outside, self.center + nearest, x)
+            margin = 1 - 2 * xp.finfo(x.dtype).eps
+            nearest = nearest * (margin * ratio(radius, self.length(nearest)))
+            return xp.where(outside, self.center + nearest, x)
 
         return project
 
@@ -69,13 +69,13 @@ class L2Ball(Ball):
             unit = ratio(offset / divisor, length)
             excess = ratio(length, radius, 1) - 1
             change = ratio(excess, inner(unit * unit, weights / divisor))
-            far = excess > 4 * jnp.finfo(offset.dtype).eps
+            far = excess > 4 * xp.finfo(offset.dtype).eps
             return steps + 1, multiplier + change, far
 
-        multiplier = lax.while_loop(
+        multiplier = while_loop(
             lambda carry: carry[2] & (carry[0] < _MAX_NEWTON_STEPS),
             newton,
-            (0, jnp.zeros((), offset.dtype), True),
+            (0, xp.zeros((), offset.dtype), True),
         )[1]
         return offset / (1 + multiplier * weights)
 
@@ -85,7 +85,7 @@ class L1Ball(Ball):
         return abs(offset).sum()
 
     def shrink(self, offset: Array, radius: Array, scale: Array | None) -> Array:
-        return jnp.sign(offset) * _onto_simplex(abs(offset), radius, scale)
+        return xp.sign(offset) * _onto_simplex(abs(offset), radius, scale)
 
 
 class Simplex(ConvexSet):
@@ -96,6 +96,12 @@ class Simplex(ConvexSet):
 
     def widths(self, n: int) -> AnyArray:
         return self.total * (2 / n) ** 0.5
+
+    def _faces(self, probes: Array) -> Faces:
+        ones = xp.ones(probes.shape[1])
+        normals = xp.vstack([-xp.diag(ones), ones, -ones])
+        offsets = xp.hstack([0 * ones, self.total, -self.total])
+        return Faces(lambda rows: rows @ normals.T, offsets)
 
     def projection(self, scale: Array | None) -> Projection:
         def project(x: Array) -> Array:
@@ -112,19 +118,19 @@ def _onto_simplex(x: Array, total: Array, scale: Array | None) -> Array:
         x = x - x.max()  # changes only λ, and keeps a huge x from swamping `total`
 
     def shifted(active: Array) -> Array:
-        excess = jnp.where(active, x, 0).sum() - total
-        return x - weights * ratio(excess, jnp.where(active, weights, 0).sum())
+        excess = xp.where(active, x, 0).sum() - total
+        return x - weights * ratio(excess, xp.where(active, weights, 0).sum())
 
     def drop_negatives(carry: tuple) -> tuple:
         active = carry[0] & (shifted(carry[0]) > 0)
-        return active, jnp.any(active != carry[0])
+        return active, xp.any(active != carry[0])
 
-    start = jnp.ones(x.shape, bool), True
-    active = lax.while_loop(lambda carry: carry[1], drop_negatives, start)[0]
+    start = xp.ones(x.shape, bool), True
+    active = while_loop(lambda carry: carry[1], drop_negatives, start)[0]
     # Rounding can drop every coordinate: the last to go then takes the total.
-    last = jnp.arange(len(x)) == jnp.argmax(x / weights)
-    values = jnp.where(active.any(), shifted(active), total)
-    return jnp.where(jnp.where(active.any(), active, last), values, 0)
+    last = xp.arange(len(x)) == xp.argmax(x / weights)
+    values = xp.where(active.any(), shifted(active), total)
+    return xp.where(xp.where(active.any(), active, last), values, 0)
 
 
 def _checked_ball(kind: type[Ball], radius: AnyArray, center: PyTree) -> ConvexSet:

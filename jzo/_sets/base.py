@@ -3,18 +3,19 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jzo._compile.cache import compiled
 from jzo._compile.function import UserFunction, user_function
+from jzo._core.arrays import in_numpy, map_rows, while_loop, xp
 from jzo._core.checks import UNTRACEABLE
 from jzo._core.front_end import front_end
 from jzo._core.layout import Layout, is_scalar
+from jzo._core.linalg import inner, norm, ratio
 from jzo._core.pytree import (
     AnyArray,
     Node,
@@ -28,6 +29,23 @@ from jzo._core.start import read_start
 
 Projection = Callable[[Array], Array]
 _MAX_SPLITTING_STEPS = 1000
+
+
+class Faces(NamedTuple):
+    """Linear inequalities `heights(rows) ≤ offsets`. An offset may be infinite."""
+
+    heights: Callable[[Array], Array]
+    offsets: Array
+
+    def excess(self, rows: Array) -> Array:
+        return self.heights(rows) - self.offsets
+
+
+def joined(parts: list[Faces]) -> Faces:
+    return Faces(
+        lambda rows: xp.concatenate([part.heights(rows) for part in parts], -1),
+        xp.concatenate([part.offsets for part in parts]),
+    )
 
 
 class ConvexSet(Node):
@@ -63,6 +81,18 @@ class ConvexSet(Node):
         """Whether a projected point is outside, which means that the set is empty."""
         return False
 
+    def _faces(self, probes: Array) -> Faces:
+        """Inequalities that the bound set meets, and that describe it near `probes`.
+
+        Each probe that is outside gives a cutting plane through its projection.
+        """
+        nearest = map_rows(self.projection(None), probes)
+        gaps = probes - nearest
+        is_cut = norm(gaps) > 16 * xp.finfo(probes.dtype).eps * norm(probes)
+        normals = xp.where(is_cut[:, None], ratio(gaps, norm(gaps)[:, None]), 0)
+        offsets = xp.where(is_cut, inner(normals, nearest), np.inf)
+        return Faces(lambda rows: rows @ normals.T, offsets)
+
 
 @compiled
 def _project(region: ConvexSet, x: Array) -> Array:
@@ -83,7 +113,7 @@ def flat_values(
 
 def metric_weights(scale: Array | None, x: Array) -> Array:
     """How readily each coordinate gives way in a projection: scale², at most 1."""
-    return jnp.ones_like(x) if scale is None else (scale / scale.max()) ** 2
+    return xp.ones_like(x) if scale is None else (scale / scale.max()) ** 2
 
 
 class Custom(ConvexSet):
@@ -109,7 +139,10 @@ class Custom(ConvexSet):
         vars(self).update(state)
 
     def _euclidean(self, x: Array) -> Array:
-        return self.function(x, self.fixed)
+        if not xp.is_numpy:
+            return self.function(x, self.fixed)
+        with in_numpy(False):  # the user has written it in JAX
+            return jax.device_get(_called(self, x))
 
     def projection(self, scale: Array | None) -> Projection:
         if scale is None:
@@ -121,19 +154,24 @@ class Custom(ConvexSet):
             def improve(carry: tuple) -> tuple:
                 steps, z, y, _ = carry
                 change = (stiffness * (x - y) + y - z) / (stiffness + 1)
-                noise = 4 * jnp.finfo(x.dtype).eps * (abs(y) + abs(x))
-                moving = jnp.any(abs(change) > noise)
+                noise = 4 * xp.finfo(x.dtype).eps * (abs(y) + abs(x))
+                moving = xp.any(abs(change) > noise)
                 return steps + 1, z + change, self._euclidean(z + change), moving
 
             y = self._euclidean(x)
             z = y + stiffness * (x - y)
-            return lax.while_loop(
+            return while_loop(
                 lambda carry: carry[3] & (carry[0] < _MAX_SPLITTING_STEPS),
                 improve,
-                (0, z, self._euclidean(z), jnp.any(x != y)),
+                (0, z, self._euclidean(z), xp.any(x != y)),
             )[2]
 
         return project
+
+
+@compiled
+def _called(region: Custom, x: Array) -> Array:
+    return region._euclidean(x)
 
 
 def _projected(layout: Layout, function: Callable, x: Array, fixed: tuple) -> Array:
@@ -145,7 +183,7 @@ def _projected(layout: Layout, function: Callable, x: Array, fixed: tuple) -> Ar
         raise TypeError(
             "constraint cannot be traced by JAX: it calls NumPy on x, branches on it "
             "or assigns to it. It runs inside JAX even for a black box. Write the "
-            "projection with jax.numpy and jnp.where, or use a set such as jzo.box."
+            "projection with jax.numpy and xp.where, or use a set such as jzo.box."
         ) from error
     try:
         flat = layout.flatten(projected)[0]

@@ -4,10 +4,10 @@ import functools
 import warnings
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jzo._core import arrays
 from jzo._core.layout import Layout, is_scalar
 from jzo._core.pytree import (
     AnyArray,
@@ -20,7 +20,7 @@ from jzo._core.pytree import (
     reveal,
     shield,
 )
-from jzo._sets.base import ConvexSet, Projection
+from jzo._sets.base import ConvexSet, Faces, Projection
 
 
 class Box(ConvexSet):
@@ -64,13 +64,18 @@ class Box(ConvexSet):
         return Box(*(xp.concatenate(side) for side in zip(*parts, strict=True)))
 
     def projection(self, scale: Array | None) -> Projection:
-        return lambda x: jnp.clip(x, self.lower, self.upper)
+        return lambda x: arrays.xp.clip(x, self.lower, self.upper)
 
     def widths(self, n: int) -> AnyArray:
         return self.upper - self.lower
 
     def involves(self) -> AnyArray:
-        return jnp.isfinite(self.lower) | jnp.isfinite(self.upper)
+        return arrays.xp.isfinite(self.lower) | arrays.xp.isfinite(self.upper)
+
+    def _faces(self, probes: Array) -> Faces:
+        join, zeros = arrays.xp.concatenate, arrays.xp.zeros(probes.shape[1])
+        offsets = join([zeros + self.upper, zeros - self.lower])
+        return Faces(lambda rows: join([rows, -rows], -1), offsets)
 
 
 def _inward(

@@ -3,13 +3,13 @@
 import functools
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jzo._core.arrays import repeat, while_loop, xp
 from jzo._core.layout import Layout
 from jzo._core.linalg import safe_norm
 from jzo._core.pytree import Numeric
-from jzo._sets.base import ConvexSet, Projection, as_set
+from jzo._sets.base import ConvexSet, Faces, Projection, as_set, joined
 from jzo._sets.box import Box
 
 _MAX_SWEEPS = 2000
@@ -23,11 +23,11 @@ class Intersection(ConvexSet):
         return Intersection(tuple(one.bind(layout, fixed) for one in self.members))
 
     def widths(self, n: int) -> Numeric:
-        return functools.reduce(jnp.minimum, [one.widths(n) for one in self.members])
+        return functools.reduce(xp.minimum, [one.widths(n) for one in self.members])
 
     def involves(self) -> Numeric:
         marks = [one.involves() for one in self.members]
-        return functools.reduce(jnp.logical_or, marks)
+        return functools.reduce(xp.logical_or, marks)
 
     def projection(self, scale: Array | None) -> Projection:
         projections = [one.projection(scale) for one in self.members]
@@ -36,33 +36,36 @@ class Intersection(ConvexSet):
             sweeps, x, corrections, _ = carry
             # If the nearest point takes too long, settle for a feasible one:
             # without corrections these are plain alternating projections.
-            patient = jnp.asarray(sweeps < _MAX_SWEEPS, x.dtype)
-            moving, updated = jnp.array(False), []
+            patient = xp.asarray(sweeps < _MAX_SWEEPS, x.dtype)
+            moving, updated = xp.array(False), []
             for project, correction in zip(projections, corrections, strict=True):
                 shifted = x + patient * correction
                 nearest = project(shifted)
-                noise = 2 * jnp.finfo(x.dtype).eps * (abs(shifted) + abs(nearest))
-                moving |= jnp.any(abs(nearest - x) > noise.max())
+                noise = 2 * xp.finfo(x.dtype).eps * (abs(shifted) + abs(nearest))
+                moving = moving | xp.any(abs(nearest - x) > noise.max())
                 x = nearest
                 updated.append(shifted - nearest)
             return sweeps + 1, x, updated, moving
 
         def settle(x: Array) -> Array:
-            corrections = [jnp.zeros_like(x)] * len(projections)
-            return lax.while_loop(
+            corrections = [xp.zeros_like(x)] * len(projections)
+            return while_loop(
                 lambda carry: carry[3] & (carry[0] < 2 * _MAX_SWEEPS),
                 sweep,
                 (0, x, corrections, True),
             )[1]
 
         # The second pass removes the rounding error that a distant x leaves.
-        return lambda x: lax.fori_loop(0, 2, lambda _, y: settle(y), x)
+        return lambda x: repeat(2, lambda _, y: settle(y), x)
+
+    def _faces(self, probes: Array) -> Faces:
+        return joined([one._faces(probes) for one in self.members])
 
     def misses(self, x: Array) -> Numeric:
-        tolerance = jnp.finfo(x.dtype).eps ** 0.5 * safe_norm(x)
-        tolerance += jnp.finfo(x.dtype).eps
+        tolerance = xp.finfo(x.dtype).eps ** 0.5 * safe_norm(x)
+        tolerance = tolerance + xp.finfo(x.dtype).eps
         gaps = [safe_norm(one.projection(None)(x) - x) for one in self.members]
-        return jnp.max(jnp.stack(gaps)) > tolerance
+        return xp.max(xp.stack(gaps)) > tolerance
 
 
 def intersection(*sets: Any) -> ConvexSet:

@@ -1,9 +1,9 @@
 """The set in which the mean of the objective's other outputs must lie."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jzo._core.arrays import xp
 from jzo._core.layout import Layout
 from jzo._core.pytree import Node, static
 from jzo._sets.base import ConvexSet, Projection
@@ -23,15 +23,13 @@ class Limits(Node):
     @property
     def is_limited(self) -> Array:
         """The other outputs are only reported, and may be anything."""
-        return jnp.broadcast_to(self.region.involves(), self.size)
+        return xp.broadcast_to(self.region.involves(), self.size)
 
     def projection(self, units: Array) -> Projection:
         """The nearest allowed outputs, with each distance measured in its unit."""
         # Outputs with no unit hardly give way, but their squares must stay in range.
-        least = float(jnp.finfo(units.dtype).eps) ** 2 * units.max()
-        return self.region.projection(
-            jnp.where(least > 0, jnp.maximum(units, least), 1)
-        )
+        least = float(xp.finfo(units.dtype).eps) ** 2 * units.max()
+        return self.region.projection(xp.where(least > 0, xp.maximum(units, least), 1))
 
     def gaps(self, outputs: Array, units: Array) -> Array:
         """How far each output is above the nearest allowed ones, or below them."""

@@ -1,9 +1,9 @@
 """Linear inequalities and equations."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jzo._core.arrays import xp
 from jzo._core.layout import Layout, is_scalar
 from jzo._core.linalg import dot, inner, ratio
 from jzo._core.pytree import (
@@ -15,7 +15,7 @@ from jzo._core.pytree import (
     lists_to_arrays,
     shield,
 )
-from jzo._sets.base import ConvexSet, Projection, flat_values, metric_weights
+from jzo._sets.base import ConvexSet, Faces, Projection, flat_values, metric_weights
 
 
 class Halfspace(ConvexSet):
@@ -24,22 +24,24 @@ class Halfspace(ConvexSet):
 
     def bind(self, layout: Layout, fixed: tuple) -> "Halfspace":
         normal = flat_values("normal", self.normal, layout, 0.0)
-        xp = array_module(normal, self.offset)
-        normal = xp.broadcast_to(normal, (layout.size,))
+        library = array_module(normal, self.offset)
+        normal = library.broadcast_to(normal, (layout.size,))
         largest = abs(normal).max()
-        if xp is np and largest == 0 and self.offset < 0:
+        if library is np and largest == 0 and self.offset < 0:
             raise ValueError(
                 "halfspace is empty: its normal is zero and its offset negative."
             )
-        divisor = xp.where(largest > 0, largest, 1)  # so that squares stay in range
-        offset = xp.asarray(self.offset / divisor, layout.dtype)
+        divisor = library.where(
+            largest > 0, largest, 1
+        )  # so that squares stay in range
+        offset = library.asarray(self.offset / divisor, layout.dtype)
         return Halfspace(normal / divisor, offset)
 
     def projection(self, scale: Array | None) -> Projection:
         along = metric_weights(scale, self.normal) * self.normal
 
         def step_inside(x: Array) -> Array:
-            excess = jnp.maximum(inner(self.normal, x) - self.offset, 0)
+            excess = xp.maximum(inner(self.normal, x) - self.offset, 0)
             return x - along * ratio(excess, inner(self.normal, along))
 
         # The second pass removes the rounding error that a distant x leaves.
@@ -47,6 +49,11 @@ class Halfspace(ConvexSet):
 
     def involves(self) -> AnyArray:
         return self.normal != 0
+
+    def _faces(self, probes: Array) -> Faces:
+        return Faces(
+            lambda rows: rows @ self.normal[:, None], xp.reshape(self.offset, 1)
+        )
 
 
 class Affine(ConvexSet):
@@ -60,19 +67,19 @@ class Affine(ConvexSet):
                 f"affine's matrix needs one column for each of the {layout.size} "
                 f"variables, but has shape {self.matrix.shape}."
             )
-        xp = array_module(self)
+        library = array_module(self)
         # Unit rows, so that no equation looks redundant for its units alone.
-        lengths = xp.linalg.norm(self.matrix, axis=1)
-        lengths = xp.where(lengths > 0, lengths, 1)
+        lengths = library.linalg.norm(self.matrix, axis=1)
+        lengths = library.where(lengths > 0, lengths, 1)
         matrix, rhs = self.matrix / lengths[:, None], self.rhs / lengths
-        if xp is np:
+        if library is np:
             matrix, rhs = _independent_rows(matrix, rhs, layout.dtype)
         return Affine(matrix.astype(layout.dtype), rhs.astype(layout.dtype))
 
     def projection(self, scale: Array | None) -> Projection:
         factor = 1.0 if scale is None else scale / scale.max()
-        scaled = self.matrix * jnp.reshape(factor, (1, -1))
-        lengths = jnp.linalg.norm(scaled, axis=1)
+        scaled = self.matrix * xp.reshape(factor, (1, -1))
+        lengths = xp.linalg.norm(scaled, axis=1)
         inverse = _pseudo_inverse(ratio(scaled, lengths[:, None]))
 
         def correct(x: Array) -> Array:
@@ -83,18 +90,22 @@ class Affine(ConvexSet):
         return lambda x: correct(correct(x))
 
     def involves(self) -> AnyArray:
-        return (abs(self.matrix) > jnp.finfo(self.matrix.dtype).eps).any(0)
+        return (abs(self.matrix) > xp.finfo(self.matrix.dtype).eps).any(0)
+
+    def _faces(self, probes: Array) -> Faces:
+        normals = xp.vstack([self.matrix, -self.matrix])
+        return Faces(lambda rows: rows @ normals.T, xp.hstack([self.rhs, -self.rhs]))
 
     def misses(self, x: Array) -> AnyArray:
         error = abs(dot(self.matrix, x) - self.rhs)
         size = dot(abs(self.matrix), abs(x)) + abs(self.rhs)
-        return jnp.any(error > jnp.finfo(x.dtype).eps ** 0.5 * size.max(initial=0))
+        return xp.any(error > xp.finfo(x.dtype).eps ** 0.5 * size.max(initial=0))
 
 
 def _pseudo_inverse(matrix: Array) -> Array:
-    u, values, vt = lax.linalg.svd(matrix, full_matrices=False)
-    cutoff = 10 * jnp.finfo(matrix.dtype).eps * values.max(initial=0)
-    return dot(vt.T * ratio(1, jnp.where(values > cutoff, values, 0))[None], u.T)
+    u, values, vt = (np if xp.is_numpy else lax).linalg.svd(matrix, full_matrices=False)
+    cutoff = 10 * xp.finfo(matrix.dtype).eps * values.max(initial=0)
+    return dot(vt.T * ratio(1, xp.where(values > cutoff, values, 0))[None], u.T)
 
 
 def _independent_rows(
@@ -143,13 +154,16 @@ def affine(matrix: AnyArray, rhs: AnyArray) -> ConvexSet:
         >>> print(jzo.affine([1.0, 1.0], 3.0)([0.0, 1.0]).round(4))
         [1. 2.]
     """
-    xp = array_module(matrix, rhs)
-    matrix, rhs = xp.atleast_2d(xp.asarray(matrix, float)), xp.asarray(rhs, float)
+    library = array_module(matrix, rhs)
+    matrix, rhs = (
+        library.atleast_2d(library.asarray(matrix, float)),
+        library.asarray(rhs, float),
+    )
     if matrix.ndim != 2 or not matrix.size or rhs.shape not in ((), matrix.shape[:1]):
         raise ValueError(
             f"affine needs a matrix of shape (m, n) and an rhs of shape (m,), but got "
             f"{matrix.shape} and {rhs.shape}."
         )
-    if xp is np and not (np.isfinite(matrix).all() and np.isfinite(rhs).all()):
+    if library is np and not (np.isfinite(matrix).all() and np.isfinite(rhs).all()):
         raise ValueError("affine's matrix and rhs must be finite.")
-    return Affine(matrix, xp.broadcast_to(rhs, matrix.shape[:1]))
+    return Affine(matrix, library.broadcast_to(rhs, matrix.shape[:1]))

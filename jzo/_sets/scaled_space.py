@@ -1,8 +1,8 @@
 """The geometry that an update rule works in: a flat vector, a scale and a set."""
 
-import jax.numpy as jnp
 from jax import Array
 
+from jzo._core.arrays import xp
 from jzo._core.linalg import norm, ratio
 from jzo._core.pytree import AnyArray, Node, Numeric, static
 from jzo._sets import lattice
@@ -16,6 +16,7 @@ class ScaledSpace(Node):
     Attributes:
         is_whole: marks the variables of `integer=`, if there are any.
         limits: the set of `subject_to=`, if there is one.
+        num_residuals: those of `least_squares`, which come first among the outputs.
     """
 
     region: ConvexSet | None
@@ -24,6 +25,7 @@ class ScaledSpace(Node):
     is_even: bool = static(default=True)  # each leaf has one scale
     is_whole: AnyArray | None = None
     limits: Limits | None = None
+    num_residuals: int = static(default=0)
 
     @property
     def keeps_low_rank(self) -> bool:
@@ -34,7 +36,7 @@ class ScaledSpace(Node):
         """The nearest point of the set, with distances in units of `scale`."""
         if self.region is None:
             return x
-        uniform = self.scale is None or jnp.ndim(self.scale) == 0
+        uniform = self.scale is None or xp.ndim(self.scale) == 0
         return self.region.projection(None if uniform else self.scale)(x)
 
     def rounded(self, x: Array) -> Array:
@@ -46,7 +48,7 @@ class ScaledSpace(Node):
     def holds_rounded(self, x: Array) -> Array:
         """Whether a `rounded` point is in the set, as it is but for odd equations."""
         if self.is_whole is None or self.region is None:
-            return jnp.array(True)
+            return xp.array(True)
         return lattice.is_inside(self.region, x)
 
     def allowed(self, x: Array) -> Array:

@@ -3,7 +3,7 @@
 import inspect
 import sys
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 from jax import Array
@@ -34,6 +34,19 @@ from jzo._solvers.startup import begin
 from jzo._solvers.state import Info, State
 
 
+class OwnOutputs(NamedTuple):
+    """A run's own estimate of the outputs at its answer.
+
+    Attributes:
+        error: the standard error of `mean`, or 0 where the run has no estimate.
+        tolerance: a miss of a limit that is no fault, even without noise.
+    """
+
+    mean: Array
+    error: Array
+    tolerance: Array
+
+
 class Solver(Node):
     """An update rule, as pure functions `init` and `update` over a `jzo.State`.
 
@@ -62,6 +75,8 @@ class Solver(Node):
     keeps_feasible: ClassVar[bool] = False  # the default of `keep_feasible`
     keeps_start: ClassVar[bool] = False  # the start replaces an answer that is worse
     values_new_point: ClassVar[bool] = False  # `info.value` is F at the new `state.x`
+    # It has `_ask` and `_tell`, which also run in NumPy, so a black box needs no replay.
+    _asks_and_tells: ClassVar[bool] = False
 
     @front_end
     def init(
@@ -154,14 +169,18 @@ class Solver(Node):
         """The space in whose units the rule reports its settings."""
         return space
 
-    def _reserve(self, total: int) -> int:
-        """Of `total` evaluations of a random F, those that judge the answer."""
-        return total // 100
+    def _has_tried_everything(self, state: Any) -> Any:
+        """Whether F has no noise, and the rule can find no point that is new."""
+        return False
 
-    def _under_limits(self) -> "Solver":
+    def _outputs(self, state: Any) -> OwnOutputs | None:
+        """What a rule that takes `subject_to` has learnt of the outputs."""
+        return None
+
+    def _for_outputs(self) -> "Solver":
         raise ValueError(
             f"subject_to needs the default solver, but got {self!r}. Leave solver out, "
-            f"or pass jzo.auto(batch_size=...)."
+            f"or pass jzo.auto(...) or jzo.surrogate(...)."
         )
 
     def identity(self) -> str:
@@ -187,8 +206,8 @@ class Solver(Node):
 
 
 def suited(solver: Solver, problem: Problem) -> Solver:
-    """The solver, or the rule that it hands a problem with `subject_to` to."""
-    return solver._under_limits() if has_limits(problem) else solver
+    """The solver, unless the problem has `subject_to` and the solver cannot take it."""
+    return solver._for_outputs() if has_limits(problem) else solver
 
 
 def _read(problem: Problem, layout: Layout, fixed: tuple) -> Problem:

@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from jzo._compile.cache import Options, compiled
+from jzo._core.arrays import xp
 from jzo._estimator.oracle import Oracle
 from jzo._estimator.traced import Objective, TracedOracle
 from jzo._objective.problem import Problem
@@ -20,23 +20,30 @@ if TYPE_CHECKING:
 def iterate(
     solver: "Solver", oracle: Oracle, space: ScaledSpace, state: Any
 ) -> tuple[Any, Info]:
-    """One step of the rule, counted, and guarded against values that are not finite."""
     new, info = solver.step(oracle, space, state)
+    evals = 2 * oracle.num_pairs - oracle._num_unused
+    return counted(solver, state, new, info, evals, oracle.num_dropped)
+
+
+def counted(
+    solver: "Solver", state: Any, new: Any, info: Info, evals: Any, dropped: Any
+) -> tuple[Any, Info]:
+    """A step of the rule, counted, and guarded against values that are not finite."""
     info = info.typed(state.point.dtype)
-    diverged = ~jnp.isfinite(new.point).all()
-    blind = jnp.isnan(info.value)
-    point = last_good = jnp.where(diverged, state.point, new.point)
+    diverged = ~xp.isfinite(new.point).all()
+    blind = xp.isnan(info.value)
+    point = last_good = xp.where(diverged, state.point, new.point)
     if not solver.values_new_point:
         # With no finite pair there is no gradient to lead back, so retreat halfway.
         halfway = state.point + (state.last_good - state.point) / 2
-        point = jnp.where(blind, halfway, point)
-        last_good = jnp.where(blind, state.last_good, state.point)
+        point = xp.where(blind, halfway, point)
+        last_good = xp.where(blind, state.last_good, state.point)
     new = new.replace(
         point=point,
         last_good=last_good,
         num_iters=state.num_iters + 1,
-        num_evals=state.num_evals + 2 * oracle.num_pairs,
-        num_dropped=state.num_dropped + oracle.num_dropped,
+        num_evals=state.num_evals + evals,
+        num_dropped=state.num_dropped + dropped,
     )
     if info.is_flat is None:
         info = info.replace(is_flat=(info.residual == 0) & (info.error == 0))

@@ -3,11 +3,11 @@
 import math
 from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jzo._compile.cache import compiled
+from jzo._core.arrays import xp
 from jzo._core.budget import Budget, make_budget
 from jzo._core.layout import Layout
 from jzo._core.pytree import Numeric, PyTree, is_traced
@@ -72,7 +72,7 @@ def first_state(
     solver: "Solver", space: ScaledSpace, blank: State
 ) -> tuple[State, Array]:
     point = space.project(blank.point)
-    is_empty = jnp.asarray(space.region is not None and space.region.misses(point))
+    is_empty = xp.asarray(space.region is not None and space.region.misses(point))
     point = space.rounded(point)
     return solver.start(space, blank.replace(point=point, last_good=point)), is_empty
 

@@ -3,10 +3,10 @@
 import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jzo._core.arrays import xp
 from jzo._core.budget import Budget
 from jzo._core.layout import Layout
 from jzo._core.pytree import Node, Numeric, PyTree, brief, is_array, is_traced, static
@@ -84,7 +84,5 @@ class Info(Node):
     def typed(self, dtype: np.dtype) -> "Info":
         """With the types that the history keeps, whatever a rule has given."""
         reals = "value", "residual", "error", "learning_rate", "smoothing"
-        changes = {name: jnp.asarray(getattr(self, name), dtype) for name in reals}
-        return self.replace(
-            **changes, batch_size=jnp.asarray(self.batch_size, np.int32)
-        )
+        changes = {name: xp.asarray(getattr(self, name), dtype) for name in reals}
+        return self.replace(**changes, batch_size=xp.asarray(self.batch_size, np.int32))

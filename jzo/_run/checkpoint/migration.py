@@ -13,7 +13,7 @@ from jzo._run.checkpoint.snapshot import PENDING, Snapshot
 from jzo._run.moments import Moments
 from jzo._run.records import FinalSamples, Run, RunConfig, StopState, blank_assessment
 from jzo._sets.scaled_space import ScaledSpace
-from jzo._solvers.auto import auto
+from jzo._solvers.default.solver import auto
 from jzo._solvers.interface import Solver
 from jzo._solvers.state import State, common_fields
 

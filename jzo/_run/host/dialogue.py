@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jzo._compile.cache import compiled
+from jzo._core.arrays import in_numpy, xp
 from jzo._core.pytree import AnyArray
 from jzo._estimator.oracle import Oracle
 from jzo._estimator.queries import LASTING, Query
@@ -24,6 +25,7 @@ from jzo._run.loop import position
 from jzo._run.records import Run, RunConfig, blank_assessment, row_shape
 from jzo._run.stopping import observe
 from jzo._sets.scaled_space import ScaledSpace
+from jzo._solvers.interface import Solver
 from jzo._solvers.iteration import iterate
 
 P = ParamSpec("P")
@@ -42,12 +44,16 @@ def _host() -> Any:
         return None
 
 
-def on_host(function: Callable[P, R]) -> Callable[P, R]:
-    """Computes in float64 on the CPU, for one call and for this thread alone."""
+def on_host(function: Callable[P, R], solver: Solver | None = None) -> Callable[P, R]:
+    """Computes in float64 on the CPU, for one call and for this thread alone.
+
+    For a solver that can, it computes in NumPy.
+    """
+    is_direct = solver is not None and solver._asks_and_tells
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        with jax.enable_x64(True), jax.default_device(_host()):
+        with jax.enable_x64(True), jax.default_device(_host()), in_numpy(is_direct):
             return function(*args, **kwargs)
 
     return call
@@ -111,15 +117,11 @@ def _replayed(
 _replay = on_host(compiled(_replayed))
 
 
-@on_host
 @compiled
 def _final_request(config: RunConfig, run: Run) -> tuple[Array, ...]:
     """The answer and start as rows, the samples, the rows wanted and the iteration."""
-    ends, state = jnp.stack(verdict.ends(config, run)), run.state
+    ends, state = xp.stack(verdict.ends(config, run)), run.state
     return ends, *verdict.final_samples(config, state), verdict.fresh_iteration(state)
-
-
-position_of = on_host(compiled(position))
 
 
 class Request(NamedTuple):
@@ -140,8 +142,13 @@ class Dialogue:
 
     def __init__(self, config: RunConfig, run: Run, told: tuple = ()) -> None:
         self.config, self.run, self.told = config, run, tuple(told)
-        self.position = np.asarray(position_of(config, run)).tolist()
-        self._asked: tuple[Query, Any] | None = None
+        self.position = self._computed(compiled(position)).tolist()
+        self._asked: Any = None
+
+    def _computed(self, function: Callable, *more: Any) -> Any:
+        """As NumPy, since JAX arrays would lose float64 at their next use."""
+        found = on_host(function, self.config.solver)(self.config, self.run, *more)
+        return jax.device_get(found)
 
     def fork(self) -> "Dialogue":
         """A copy whose replies leave this one as it is."""
@@ -155,15 +162,23 @@ class Dialogue:
     def is_assessed(self) -> bool:
         return int(self.run.assessment.num_iters) == self.position[0]
 
+    @property
+    def _group_size(self) -> int:
+        return max(_GROUP_NUMBERS // self.run.state.layout.size, 1)
+
     def request(self) -> Request:
-        group = max(_GROUP_NUMBERS // self.run.state.layout.size, 1)
+        group = self._group_size
         if not self.is_iterating:
-            final = jax.device_get(_final_request(self.config, self.run))
+            final = self._computed(_final_request)
             ends, count, sides, iteration = final
             total = count * sides
             parts = np.split(np.arange(total), range(group, total, group))
             groups = ((ends[part % sides], part // sides) for part in parts)
             return Request(iteration, groups)
+        return self._next_request()
+
+    def _next_request(self) -> Request:
+        group = self._group_size
         self._asked = self._asked or _replay(self.config, self.run, self._tables())[1]
         while int(self._asked[0].size) == 0:  # an iteration has one that is not empty
             self.told = (*self.told, np.zeros(0))
@@ -189,7 +204,10 @@ class Dialogue:
         """Takes a float64 value, or a row, for each evaluation of the last request."""
         if not self.is_iterating:
             self._assess(values)
-            return
+        else:
+            self._take_reply(values)
+
+    def _take_reply(self, values: np.ndarray) -> None:
         told = (*self.told, values)
         advanced, asked = _replay(self.config, self.run, self._tables(told))
         if advanced is not None:
@@ -201,9 +219,7 @@ class Dialogue:
             self.reply(np.zeros(0))
 
     def _assess(self, values: np.ndarray) -> None:
-        (x, start), count, sides, _ = jax.device_get(
-            _final_request(self.config, self.run)
-        )
+        (x, start), count, sides, _ = self._computed(_final_request)
         outputs, num_iters = self.config.outputs, np.int32(self.position[0])
         row = row_shape(outputs)
         table = np.full((2, count, *row), np.nan)
@@ -244,9 +260,8 @@ class Dialogue:
 
     def rehearse(self) -> None:
         """Compiles what the end of the run needs."""
-        _final_request(self.config, self.run)
+        self._computed(_final_request)
         self.result()
 
     def result(self, cause: Any = None) -> Any:
-        """NumPy throughout, since JAX arrays would lose float64 at their next use."""
-        return jax.device_get(on_host(verdict.conclude)(self.config, self.run, cause))
+        return self._computed(verdict.conclude, cause)

@@ -11,7 +11,8 @@ from jzo._core.pytree import AnyArray, PyTree
 from jzo._objective.evaluator import Batch, Evaluator
 from jzo._objective.source import Source
 from jzo._run.host.dialogue import Dialogue, on_host
-from jzo._run.records import Run, RunConfig
+from jzo._run.host.direct import open_dialogue
+from jzo._run.records import Run, RunConfig, row_shape
 from jzo._sets.scaled_space import ScaledSpace
 
 _OUTSIDE = (
@@ -45,7 +46,7 @@ class HostEngine:
 
     def _dialogue_at(self, run: Run) -> Dialogue:
         if self._dialogue is None or self._dialogue.run is not run:
-            self._dialogue = Dialogue(self.config, run)
+            self._dialogue = open_dialogue(self.config, run)
             self.fixed = jax.device_get(run.state.fixed)
         return self._dialogue
 
@@ -53,6 +54,8 @@ class HostEngine:
         self, run: Run, iteration: AnyArray, points: np.ndarray, samples: np.ndarray
     ) -> np.ndarray:
         """A value or a row for each flat point, under these samples of an iteration."""
+        if not len(points):
+            return np.zeros((0, *row_shape(self.config.outputs)))
         seeds = self._dialogue_at(run).seeds(iteration, samples)
         xi = self.source.draw(run.state.key, iteration, samples)
         try:

@@ -1,0 +1,1 @@
+"""The default solver: three methods under one controller. See docs/auto.md."""

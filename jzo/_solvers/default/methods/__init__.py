@@ -1,0 +1,1 @@
+"""The methods of the default solver. `protocol.py` says what they have in common."""

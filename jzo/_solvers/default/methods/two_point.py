@@ -1,0 +1,114 @@
+"""Stochastic descent on the paper's two-point estimate, with a sample for each pair.
+
+    g = Σ_j (F(x + ηv_j, ξ_j) − F(x − ηv_j, ξ_j)) / 2η · v_j
+    x⁺ = x − R·g / √Σ‖g‖²
+
+The step is DoG's (Ivgi, Hinder and Carmon, 2023), in which R is the largest distance
+from the start so far, and the answer is a tail average. Every sample counts by its
+value, so it finds the minimiser of the mean however skewed F is. Departures:
+
+- It moves in the metric that an earlier method has learnt.
+- η is tuned as it goes, so that the second differences, which stand for the bias of
+  smoothing, are a small share of the central ones, which include the noise.
+- Central differences are clipped softly, ever less as the run goes on. Otherwise one
+  pair on a cliff would stop DoG for good.
+"""
+
+import numpy as np
+from jax import Array
+
+from jzo._core.arrays import xp
+from jzo._core.linalg import faded_rms, ratio, rms, safe_norm
+from jzo._solvers.default.methods.protocol import (
+    Context,
+    Method,
+    Proposal,
+    Step,
+    Values,
+    mirrored,
+)
+from jzo._solvers.default.region import Region
+
+FIRST_DISTANCE = 0.3  # R is at least this share of η
+NONLINEARITY = 0.4  # the wanted ratio of second to central differences
+CLIP = 3.0  # times the usual slope and the root of the pairs so far
+AVERAGING = 3.0  # the k-th centre has a weight of this over k in the candidate
+RATE = 1.0
+ANNEAL = 0.0
+GAIN = 1.0
+
+
+class TwoPointDescent(Method):
+    """Lengths are in round coordinates.
+
+    Attributes:
+        slope: the running root mean square of the slopes along the directions.
+        travelled: the sum of the steps.
+        distance: R.
+        total: √Σ‖g‖².
+    """
+
+    age: Array
+    slope: Array
+    travelled: Array
+    distance: Array
+    total: Array
+
+    @classmethod
+    def init(cls, context: Context, region: Region) -> "TwoPointDescent":
+        zero, travelled = xp.zeros(()), xp.zeros_like(region.centre)
+        return cls(xp.array(False), zero, zero, travelled, zero, zero)
+
+    def ask(self, context: Context, region: Region) -> Proposal:
+        samples = xp.arange(context.plan.pairs, dtype=np.int32)
+        return Proposal(mirrored(context, region), samples, samples[-1] + 1)
+
+    def tell(self, context: Context, region: Region, values: Values) -> Step:
+        frame, reach, age = context.frame, region.reach, self.age + 1
+        pairs = len(values.plus)
+
+        # A failure on one side counts as a usual slope. One on both says nothing.
+        slopes = (values.plus - values.minus) / (2 * reach)
+        is_finite = xp.isfinite(slopes)
+        usual = xp.where(
+            self.slope > 0, self.slope, rms(xp.where(is_finite, slopes, 0))
+        )
+        away = xp.where(xp.isnan(slopes), 0, xp.sign(slopes) * usual)
+        limit = CLIP * xp.sqrt(age * pairs) * usual
+        slopes = _clipped(xp.where(is_finite, slopes, away), limit)
+        slope = faded_rms(usual, rms(slopes), 1 / (1 + age / 4))
+
+        gradient = frame.whitened(slopes, len(region.centre))
+        total = xp.hypot(self.total, safe_norm(gradient))
+        distance = xp.maximum(self.distance, FIRST_DISTANCE * reach)
+        rate = GAIN * ratio(distance, total)
+        if ANNEAL:
+            rate = rate * xp.minimum(
+                context.iterations_left / (age + context.iterations_left) / ANNEAL, 1
+            )
+        centre = region.centre - rate * frame.combine(slopes)
+        travelled = self.travelled - rate * gradient
+        distance = xp.maximum(distance, safe_norm(travelled))
+
+        # Robbins and Monro's iteration for log η. With no slope in sight, η grows.
+        second = (values.plus + values.minus) / 2 - values.centre
+        shares = xp.where(xp.isfinite(second), ratio(second, slope * reach), 2)
+        errors = xp.where(values.has_centre, NONLINEARITY - xp.clip(shares, -3, 3), 0)
+        count = values.has_centre.sum()
+        change = (
+            ratio(errors.sum(), count) * RATE * xp.minimum(xp.sqrt(count / age), 0.5)
+        )
+        radius = xp.minimum(region.radius * xp.exp(change), region.ceiling)
+
+        region = region.moved(centre, xp.maximum(age / AVERAGING, 2))
+        is_done = ~xp.isfinite(centre + total).all()
+        new = TwoPointDescent(is_done, age, slope, travelled, distance, total)
+        gradient = frame.gradient(slopes)
+        return Step(new, region.replace(radius=radius), gradient, context.outputs)
+
+
+def _clipped(values: Array, limit: Array) -> Array:
+    """limit·asinh(values/limit), written out so that a CPU can fuse it."""
+    size = xp.minimum(abs(ratio(values, limit)), xp.finfo(values.dtype).max / 4)
+    asinh = xp.log1p(size + size * (size / (1 + xp.hypot(1, size))))
+    return xp.where(limit > 0, limit * xp.sign(values) * asinh, values)

@@ -1,1 +1,0 @@
-"""What `auto`, `surrogate` and `sqp` share, such as coordinates and calibration."""
