@@ -52,16 +52,16 @@ FEW_SWEEPS = 12  # with a budget for fewer gradients, the first probes are short
 ABANDON = 1e-3  # a search ends if its probes span this share of its lag
 PENALTY = 0.3  # for leaving a set that is no box, as a share of the probes' spread
 EVOLUTION_SHARE = 0.6  # of a noisy run, after which two-point descent takes over,
+FIRST_STALL = 12
 STALL = 30  # or after this many comparisons with no winner
 PROVEN_GAIN = 20.0  # a gain from before noise showed stands if it is this times that
-FORCE = 0
-TWO_POINT_RADIUS = 1.0
+TWO_POINT_RADIUS = 1.5
 LARGE = TWO_POINT
 
 
 def first_search(space: ScaledSpace, state: DefaultState) -> Search:
     """From the incumbent. `state` need not have a search yet."""
-    x, row, plan = state.incumbent.point, state.incumbent.row, state._plan
+    x, plan = state.incumbent.point, state._plan
     goal, zero, count = goal_of(space), xp.zeros(()), xp.zeros((), np.int32)
     chart = chart_of(space, x, xp.ones(len(x)))
     calibration = first_calibration(plan, chart, x, goal.columns)
@@ -73,7 +73,8 @@ def first_search(space: ScaledSpace, state: DefaultState) -> Search:
         calibration=calibration,
         region=round_region(chart.encode(x) / calibration.guess, 1),
         methods=(),
-        noise=no_noise(x, row),
+        start=state.incumbent,
+        noise=no_noise(),
         outputs=goal.first_outputs(),
         residual=Residual(xp.zeros(len(x)), zero, zero),
         is_gaining=xp.array(False),
@@ -191,44 +192,36 @@ def _test_for_noise(
 ) -> DefaultState:
     """By the check pair. When noise first matters, a lucky incumbent is dropped."""
     search, incumbent, check = state.search, state.incumbent, request.check
-    noise = old = search.noise
-    gap = abs(rows[0, 0, 0] - rows[1, 0, 0])
-    noise = select(check.is_twins, noise.twin(gap), noise)
+    noise, start, old = search.noise, search.start, search.noise
+    noise = select(
+        check.is_twins, noise.twin(abs(rows[0, 0, 0] - rows[1, 0, 0])), noise
+    )
     if xp.is_numpy and old.matters:
         return state.replace(search=search.replace(noise=noise))
 
     side = xp.where(check.is_repeat, 1, 0)
     point, row = request.points[side, 0], rows[side, 0]
-    is_steady = (point == old.steady).all() & xp.isfinite(old.steady_row[0])
-    earlier = xp.where(is_steady, old.steady_row, incumbent.row)
-    is_repeat = (is_steady | (point == incumbent.point).all()) & request.is_wanted[
-        side, 0
-    ]
-    is_repeat = is_repeat & xp.isfinite(earlier[0] + row[0]) & ~old.matters
-    noise = select(is_repeat, noise.repeat(point, earlier, row, state.num_evals), noise)
-    is_start = (point == old.steady).all() & ~is_steady  # it needs no proof
-    noise = noise.replace(steady_row=xp.where(is_start, row, noise.steady_row))
-    noise, is_surprise = noise.weigh(spread).watch(rows[:, 1:, 0], incumbent.value)
-
-    gain = noise.steady_row[0] - xp.maximum(earlier[0], row[0])
-    is_lucky = noise.matters & ~old.matters & ~(gain > PROVEN_GAIN * noise.size)
-    is_lucky = is_lucky & xp.isfinite(noise.steady_row[0])
-    is_own = is_repeat & (point == incumbent.point).all()
-    incumbent = incumbent.replace(row=xp.where(is_own, row, incumbent.row))
+    is_start, is_incumbent = (
+        (point == start.point).all(),
+        (point == incumbent.point).all(),
+    )
+    earlier = xp.where(is_start & xp.isfinite(start.value), start.row, incumbent.row)
+    is_repeat = (is_start & xp.isfinite(start.value)) | is_incumbent
+    is_repeat = (
+        is_repeat & request.is_wanted[side, 0] & xp.isfinite(earlier[0] + row[0])
+    )
+    eps = float(xp.finfo(point.dtype).eps)
+    noise = select(is_repeat, noise.repeat(earlier, row, eps, state.num_evals), noise)
+    noise = noise.watch(rows[:, 1:, 0], request.samples[1:], incumbent.value, spread)
+    start = select(is_start & xp.isinf(start.value), start.replace(row=row), start)
     incumbent = select(
-        is_lucky, first_incumbent(noise.steady, noise.steady_row), incumbent
+        is_repeat & is_incumbent & ~old.matters, incumbent.replace(row=row), incumbent
     )
 
-    # A check needs a new sample, unless it is to look into one that was a surprise.
-    is_due = (
-        ~noise.matters & (state.num_evals >= noise.next_check) & (search.phase == MODEL)
-    )
-    sample = state.next_sample + xp.where(is_due & (request.used_samples == 0), 1, 0)
-    is_held = is_surprise & ~noise.matters & (search.phase != CALIBRATION)
-    sample = xp.where(is_held, request.samples[0], sample)
-    return state.replace(
-        next_sample=sample, incumbent=incumbent, search=search.replace(noise=noise)
-    )
+    gain = start.value - xp.maximum(earlier[0], row[0])
+    is_lucky = noise.matters & ~old.matters & (gain <= PROVEN_GAIN * noise.size)
+    search = search.replace(noise=noise, start=start)
+    return state.replace(incumbent=select(is_lucky, start, incumbent), search=search)
 
 
 def _update_incumbent(
@@ -380,27 +373,34 @@ def _choose_what_follows(
     has_share = (state.num_evals < plan.model_evals) | plan.is_model_only
     may_model = (has_share | (is_noisy & (not is_plain))) & (plan.model_pairs > 0)
     is_short = state.budget.max_evals <= plan.model_evals
-    is_late = (context.progress >= EVOLUTION_SHARE) | (incumbent.count >= STALL)
-    needs_means = is_noisy & (
-        is_late | (not is_plain) | (is_done & ~is_calibrating) | (phase == TWO_POINT)
+    is_late = (context.progress >= EVOLUTION_SHARE) | (
+        incumbent.count >= xp.where(incumbent.gain > 0, STALL, FIRST_STALL)
     )
-    if FORCE:
-        needs_means = is_noisy
-        may_model = may_model & ~is_noisy
+    is_late = is_late | (is_done & ~is_calibrating) | (phase == TWO_POINT)
+    is_rare = search.noise.is_rare & is_plain & (not plan.is_model_only)
+    may_model = may_model & ~is_rare
+    needs_means = is_noisy & (is_rare | is_late | (not is_plain))
     sampling = xp.where(
         needs_means, TWO_POINT, EVOLUTION if search.region.metric is not None else LARGE
     )
-    following = xp.where(
-        may_model & (is_calibrating | (is_modelling & ~is_done)), MODEL, sampling
-    )
+    is_open = is_calibrating | (is_modelling & ~is_done)
+    following = xp.where(may_model & is_open, MODEL, sampling)
     following = xp.where(is_calibrating & ~is_done, CALIBRATION, following)
 
     stays_with_model = may_model & (is_short | plan.is_model_only | (not is_plain))
     is_over = is_done & ~is_calibrating & (~is_modelling | stays_with_model)
-    is_over = is_over & ~(is_noisy & (phase == EVOLUTION))
+    is_over = is_over & ~(
+        is_noisy & (phase != TWO_POINT) & is_plain & (not plan.is_model_only)
+    )
     # What a search made of noise before it was seen is not to be trusted.
-    is_misled = (
-        is_noisy & ~old.search.noise.matters & ~is_calibrating & (search.age > 2)
+    is_misled = is_noisy & ~old.search.noise.matters & ~is_calibrating
+    is_misled = is_misled & (incumbent.point == search.start.point).all()
+    is_reset = is_misled | (
+        is_noisy
+        & is_modelling
+        & is_done
+        & (incumbent.gain == 0)
+        & (incumbent.point == search.start.point).all()
     )
     is_stranded = is_calibrating & xp.isinf(search.calibration.centre[0])
     is_lost = (
@@ -411,39 +411,23 @@ def _choose_what_follows(
     )
     is_lost = is_lost | (is_noisy & incumbent.is_clearly_better & (phase != TWO_POINT))
 
-    def restart() -> DefaultState:
-        return _restart(space, state, context, is_over & ~is_misled)
-
-    def retreat() -> DefaultState:
-        back, region = context.chart.encode(incumbent.point), search.region
-        moved = search.replace(region=region.restarted(back, region.radius / 2))
-        new = state.replace(incumbent=incumbent.afresh(), search=moved)
-        return _begin(space, new, request, following, is_modelling)
-
-    is_restart = is_over | is_misled | is_stranded
-    if xp.is_numpy:
-        if is_restart:
-            return restart()
-        if is_lost:
-            return retreat()
-        return (
-            _begin(space, state, request, following, False)
-            if following != phase
-            else state
-        )
-
     def change() -> DefaultState:
         back, region = context.chart.encode(incumbent.point), search.region
         moved = search.replace(region=region.restarted(back, region.radius / 2))
         new = select(
-            is_lost, state.replace(incumbent=incumbent.afresh(), search=moved), state
+            is_lost | is_reset,
+            state.replace(incumbent=incumbent.afresh(), search=moved),
+            state,
         )
-        begun = _begin(space, new, request, following, is_modelling & is_lost)
-        return select(
-            is_restart, typed_like(restart(), state), typed_like(begun, state)
-        )
+        is_fresh = is_calibrating | is_reset
+        return _begin(space, new, request, following, is_fresh, is_modelling & is_lost)
 
-    return update_if(is_restart | is_lost | (following != phase), change, state)
+    is_restart = (is_over & ~is_misled) | is_stranded
+    is_change = (is_lost | is_misled | (following != phase)) & ~is_restart
+    changed = update_if(is_change, change, state)
+    return update_if(
+        is_restart, lambda: _restart(space, changed, context, is_over), changed
+    )
 
 
 def _begin(
@@ -451,19 +435,24 @@ def _begin(
     state: DefaultState,
     request: Request,
     phase: Array,
+    is_first: Array,
     keeps_model: Array,
 ) -> DefaultState:
     """Hands the region to the method of `phase`, or a first one after calibration."""
     search, plan, n = state.search, state._plan, state.layout.size
     chart, region = chart_for(space, state), search.region
-    is_first = search.phase == CALIBRATION
 
     # A short run has no time to shrink σ, so it takes small steps, as SPSA does.
     sweeps = iterations_left(state) * plan.pairs / n
     radius = xp.clip((sweeps / FEW_SWEEPS) ** 2, min(2.5 / n**0.5, 1), 1)
     radius = 1.0 if region.metric is None else radius
-    radius = xp.where(phase == TWO_POINT, TWO_POINT_RADIUS * radius, radius)
+    radius = xp.where(
+        (phase == TWO_POINT) & (region.metric is not None),
+        min(TWO_POINT_RADIUS / n**0.5, 1),
+        radius,
+    )
     factor = xp.asarray(RESTART_RADII)[state.restarts % len(RESTART_RADII)]
+    factor = xp.where(search.phase == CALIBRATION, factor, 1)
     widest = xp.maximum(RANGE_SHARE * chart.ranges, search.width)
     width = xp.where(is_first, xp.minimum(factor * search.width, widest), search.width)
     radius = xp.where(phase == MODEL, MODEL_REACH / n**0.5, radius)
@@ -546,12 +535,24 @@ def _restart(
     )
 
 
+def _is_candidate_the_answer(state: DefaultState) -> Array:
+    search, incumbent = state.search, state.incumbent
+    # Two-point descent is unbiased, while comparisons may all have missed a rare cost.
+    is_behind = xp.where(
+        search.phase == TWO_POINT,
+        incumbent.is_clearly_better & (search.methods[1].tail < TAIL),
+        incumbent.is_answer,
+    )
+    return search.noise.matters & ~is_behind & (search.phase != CALIBRATION)
+
+
+TAIL = 5.0
+
+
 def _answer(space: ScaledSpace, state: DefaultState) -> DefaultState:
     """The incumbent, or under noise the candidate unless comparisons speak against it."""
     search, incumbent = state.search, state.incumbent
-    is_candidate = (
-        search.noise.matters & ~incumbent.is_answer & (search.phase != CALIBRATION)
-    )
+    is_candidate = _is_candidate_the_answer(state)
 
     def candidate() -> Array:
         x = chart_for(space, state).point(search.region.candidate)
@@ -566,7 +567,7 @@ def _answer(space: ScaledSpace, state: DefaultState) -> DefaultState:
 def _info(old: DefaultState, new: DefaultState, request: Request, rows: Array) -> Info:
     search, incumbent, values = new.search, new.incumbent, rows[..., 0]
     lowest, region = values.min(), old.search.region
-    is_ahead = search.noise.matters & ~incumbent.is_answer
+    is_ahead = _is_candidate_the_answer(new)
     value = incumbent.value + xp.where(is_ahead, incumbent.lag, 0)
     if not request.context.goal.is_plain:
         is_finite = xp.isfinite(values)

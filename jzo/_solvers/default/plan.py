@@ -83,7 +83,7 @@ def make_plan(
     n, is_plain = layout.size, space.limits is None and not space.num_residuals
     wanted = max(evals / (2 * WANTED_ITERS), min(FEWEST_PAIRS, evals / 40), 2)
     wanted = max(wanted, evals / (2 * max(iters, 1)) - 1)
-    pairs = batch_size or int(min(wanted, MOST_PAIRS, n))
+    pairs = batch_size or int(min(wanted, MOST_PAIRS, max(n, 2)))
     model_pairs = batch_size or max(n // 8, 1)
     model_evals = min(100 + 100 * n, 1000)
     if has_model is None:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jzo._core.arrays import switch, xp
+from jzo._core.arrays import select, switch, xp
 from jzo._core.linalg import ratio
 from jzo._sampling import counter
 from jzo._sampling.directions import Directions
@@ -27,7 +27,13 @@ from jzo._solvers.default.goal import goal_of
 from jzo._solvers.default.methods import lattice
 from jzo._solvers.default.methods.protocol import Context, Proposal
 from jzo._solvers.default.region import Frame, random_frame
-from jzo._solvers.default.state import CALIBRATION, MODEL, DefaultState
+from jzo._solvers.default.state import (
+    CALIBRATION,
+    EVOLUTION,
+    MODEL,
+    TWO_POINT,
+    DefaultState,
+)
 from jzo._solvers.default.trials import is_same
 
 COMPARISON_SPACING = (
@@ -136,20 +142,25 @@ def check_of(state: DefaultState) -> Check:
     is_plain, is_modelling = len(incumbent.row) == 1, search.phase == MODEL
     spacing = -(-COMPARISON_SPACING // max(plan.model_pairs, 1))
     period = xp.where(is_modelling, spacing * xp.where(incumbent.gain > 0, 3, 1), 2)
+    period = xp.where((search.phase == TWO_POINT) & plan.has_trials, 2, period)
     is_noisy, is_quiet = (
         noise.matters & ~is_calibrating,
         ~noise.matters & ~is_calibrating,
     )
     is_comparison = is_noisy & (search.age % period == period - 1) & is_plain
+    is_comparison = is_comparison & (
+        (search.phase != TWO_POINT) | (search.age % 4 == 3) | (plan.pairs >= 8)
+    )
     is_repeat = is_quiet & (state.num_evals >= noise.next_check)
     is_twins = is_calibrating | (is_noisy & ~is_comparison)
     if not plan.has_trials:
         return Check(is_twins, is_comparison, is_repeat, xp.ones(2, bool))
     is_first = is_calibrating & (search.age == 0)
-    is_sampling = ~is_calibrating & ~is_modelling
+    is_sampling = (search.phase == EVOLUTION) | ((search.phase == TWO_POINT) & is_quiet)
+    needs_centre = (search.phase == TWO_POINT) & (search.age % period == 0)
     needs_twin = is_first & (noise.checks <= 0)
     is_exploring = is_quiet & (search.fruitless > 0)
-    first = is_first | is_sampling | is_comparison
+    first = is_first | is_sampling | needs_centre | is_comparison
     second = needs_twin | is_sampling | is_comparison | is_repeat | is_exploring
     return Check(is_twins, is_comparison, is_repeat, xp.stack([first, second]))
 
@@ -218,14 +229,24 @@ def request_of(space: ScaledSpace, state: DefaultState, drawn: Directions) -> Re
     count, replicas = size_of(state)
     order = 2 * xp.arange(plan.capacity) + xp.arange(2)[:, None]
     is_used = xp.concatenate([check.is_wanted[:, None], order < count], 1)
-    samples = state.next_sample + xp.concatenate(
-        [proposal.samples[:1], proposal.samples]
+    # Until F has shown noise, sharing a sample gains nothing and would hide a rare one.
+    noise, own = search.noise, xp.arange(plan.capacity, dtype=np.int32)
+    is_shared = noise.is_seen | is_calibrating | (offsets is not None)
+    samples, used = select(
+        is_shared,
+        (proposal.samples, proposal.used),
+        (own, xp.asarray((count + 1) // 2, np.int32)),
     )
+    samples = state.next_sample + xp.concatenate([samples[:1], samples])
+    is_suspected = (
+        check.is_repeat & (noise.suspect >= 0) & (xp.arange(len(samples)) == 0)
+    )
+    samples = xp.where(is_suspected, noise.suspect, samples)
     is_wanted, known, twin = is_used, None, None
     if state.trials is not None:
         is_wanted, known, twin = _without_repeats(state, check, points, is_used)
     asked = points, samples, replicas, is_used, is_wanted, known, twin, centre, offsets
-    return Request(*asked, is_finite, is_inside, excess, check, proposal.used, context)
+    return Request(*asked, is_finite, is_inside, excess, check, used, context)
 
 
 def _calibration_probes(

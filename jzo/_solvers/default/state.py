@@ -53,6 +53,7 @@ class Search(Node):
 
     Attributes:
         phase: CALIBRATION, or which method is at work.
+        start: the first incumbent, to which a run returns if noise has misled it.
         origin: the point that calibration probes around.
         width: that of each variable or its logarithm.
         methods: the states of EVOLUTION, TWO_POINT and, if there is one, MODEL.
@@ -64,6 +65,7 @@ class Search(Node):
 
     version: Array
     phase: Array
+    start: Incumbent
     origin: Array
     width: Array
     calibration: Calibration

@@ -117,6 +117,11 @@ class Process(NamedTuple):
         )
 
     @property
+    def noise_share(self) -> Array:
+        """Of the variance among trials that share a sample."""
+        return self.noise / xp.maximum(1 - self.variances[SHARED_LEVEL], self.noise)
+
+    @property
     def noise(self) -> Array:
         """The variance by which two trials under one sample differ from the mean."""
         return self.variances[SHARED_SHAPE] + self.variances[NOISE]
@@ -134,7 +139,7 @@ def fit(
     The columns of `targets` have a total variance of about 1. `revised` gives the final
     targets, from a first fit at the trials.
     """
-    z, identity = data.z, xp.eye(len(data.z))
+    z = data.z
     values, axes = eigh(kernel.log_stretch)
     values = xp.minimum(values, -math.log(LEAST_LENGTH))
     log_stretch, stretch = (axes * values) @ axes.T, (axes * xp.exp(values)) @ axes.T
@@ -142,28 +147,18 @@ def fit(
     least = xp.where(is_noisy & (xp.arange(6) == NOISE), LEAST_NOISE, 0)
     variances = xp.maximum(kernel.variances, least)
 
-    w, products = z @ stretch, z @ z.T
-    s = _distances(w, w) * (1 - identity)
-    smooth = _matern(s)
-    precisions = data.replicas / data.replicas.max()
-    shared = data.shares / precisions
-    parts = (
-        smooth,
-        products,
-        products**2,
-        shared,
-        shared * smooth,
-        identity / precisions,
-    )
-    terms = [variance * part for variance, part in zip(variances, parts, strict=True)]
-    sought = 1 + terms[MATERN] + terms[LINEAR] + terms[QUADRATIC]
-    covariance = sought + terms[SHARED_LEVEL] + terms[SHARED_SHAPE] + terms[NOISE]
-    jitter = len(z) * float(xp.finfo(z.dtype).eps) + 1e-12
-    covariance = covariance + identity * (
-        jitter * xp.diagonal(covariance) + data.distrust
-    )
+    w, products, v = z @ stretch, z @ z.T, variances
+    s = _distances(w, w)
+    decay = xp.exp(-s)
+    smooth, squares = (1 + s * (1 + s / 3)) * decay, products * products
+    spreads = data.replicas.max() / data.replicas
+    shared = data.shares * spreads
+    sought = 1 + v[MATERN] * smooth + v[LINEAR] * products + v[QUADRATIC] * squares
+    jitter = (len(z) * float(xp.finfo(z.dtype).eps) + 1e-12) * xp.diagonal(sought)
+    covariance = sought + xp.diag(v[NOISE] * spreads + jitter + data.distrust)
+    covariance = covariance + shared * (v[SHARED_LEVEL] + v[SHARED_SHAPE] * smooth)
     both = data.is_usable[:, None] & data.is_usable
-    root = inverse_cholesky(xp.where(both, covariance, identity)) * both
+    root = inverse_cholesky(xp.where(both, covariance, xp.eye(len(z)))) * data.is_usable
 
     weights = root.T @ (root @ targets)
     if revised is not None:
@@ -172,15 +167,22 @@ def fit(
 
     # As in MacKay's update, a part grows if it explains more than expected.
     precision, outer = root.T @ root, weights @ weights.T
-    explains = xp.stack([xp.vdot(outer, term) for term in terms])
-    expected = xp.stack([xp.vdot(precision, term) for term in terms])
+    parts = smooth, products, squares, shared, shared * smooth
+    explains, expected = (
+        v
+        * xp.stack(
+            [*(xp.vdot(one, part) for part in parts), xp.diagonal(one) @ spreads]
+        )
+        for one in (outer, precision)
+    )
     thrift = xp.where(xp.arange(6) >= SHARED_LEVEL, 1.5, 1)  # noise must prove itself
     growth = xp.clip((explains + 0.2) / (expected + 0.2 * thrift), 1 / 5, 5)
     grown = xp.clip(variances * growth, xp.array(LEAST_VARIANCES), LARGEST_VARIANCE)
 
-    pull = (precision - outer) * _matern_slope(s)
-    pull = pull * (variances[MATERN] + variances[SHARED_SHAPE] * shared)
-    gradient = w.T @ (pull.sum(1)[:, None] * w - pull @ w)
+    pull = (
+        (precision - outer) * (1 + s) * decay * (v[MATERN] + v[SHARED_SHAPE] * shared)
+    )
+    gradient = -5 / 3 * w.T @ (pull.sum(1)[:, None] * w - pull @ w)
     new = Kernel(grown, _scoring_step(log_stretch, gradient, data.is_usable.sum()))
     is_sound = xp.isfinite(new.variances.sum() + new.log_stretch.sum())
     return process, select(is_sound, new, first_kernel(z.shape[1]))

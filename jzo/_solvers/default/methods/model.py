@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jzo._core.arrays import at_most, repeat, select, update_if, xp
-from jzo._core.linalg import norm, ratio
+from jzo._core.linalg import norm, ranks, ratio
 from jzo._sets.base import Faces
 from jzo._solvers.default.methods import gaussian_process as gp
 from jzo._solvers.default.methods import targets
@@ -23,7 +23,8 @@ NEAR = 2.0  # within this many radii, newer trials go before nearer ones
 FARTHEST = 30.0  # in radii of the window, beyond which a trial is left out
 MARGIN = 0.5  # standard errors by which it aims inside a limit
 SAFETY = 1.0  # the log-odds against failure that a point must have
-VECTOR_WINDOW = 5
+VECTOR_WINDOW = 8
+POINTWISE = 0
 
 
 class Limited(NamedTuple):
@@ -77,7 +78,10 @@ class Model(NamedTuple):
         """What is charged for the limits that it expects each point to break."""
         if self.limited is None:
             return xp.zeros(len(z))
-        outputs = self.limited.scaling.restored(self.limited.process.mean(z))
+        means, variance, _ = self.limited.process.predict(z)
+        outputs = self.limited.scaling.restored(means)
+        if POINTWISE:
+            margin = POINTWISE * xp.sqrt(variance)[:, None]
         return price * self.spread * self.limited.violation(outputs, margin)
 
     def merit(self, z: Array, price: Array, margin: Array) -> Array:
@@ -182,13 +186,14 @@ def _window(
     age = (trials.count - trials.ids) / (4 * window_size(n))
     remoteness = xp.maximum(norm(w) / region.reach, NEAR) * (1 + age)
     is_filled = (trials.ids >= context.first_trial) & xp.isfinite(remoteness)
+    if not context.goal.is_plain:  # exact vectors say much, so the nearest few are best
+        is_near = ranks(xp.where(is_filled, remoteness, np.inf)) < VECTOR_WINDOW * (
+            n + 1
+        )
+        is_filled = is_filled & (is_near | context.is_noisy)
     size = at_most(min(window_size(n), len(w)), is_filled.sum())
     index = xp.argsort(xp.where(is_filled, remoteness, np.inf))[:size]
     is_filled = is_filled[index]
-    if not context.goal.is_plain:
-        is_filled = is_filled & (
-            context.is_noisy | (xp.arange(size) < VECTOR_WINDOW * (n + 1))
-        )
     return trials.taken(index), xp.where(is_filled[:, None], w[index], 0), is_filled
 
 

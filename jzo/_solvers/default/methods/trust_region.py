@@ -49,6 +49,10 @@ FOLLOW = 0.3
 SHRINK = 0.5
 VECTOR_OPTIMISM = 3.0
 NEWTON = 0.0
+SHAPE = 0.3
+NSHAPE = 0.3
+BLIND = 0.9
+SKILL_RATE = 0.3
 LIMIT_SHARE = 0.3
 
 
@@ -74,6 +78,7 @@ class TrustRegion(Method):
     price: Array
     age: Array
     idle: Array
+    noise_share: Array
 
     @classmethod
     def init(cls, context: Context, region: Region) -> "TrustRegion":
@@ -82,7 +87,7 @@ class TrustRegion(Method):
         points = xp.zeros((2 * context.plan.model_pairs, n))
         kernels = (gp.first_kernel(n),) * (1 if context.goal.limits is None else 2)
         trust = FIRST_TRUST * region.reach
-        fields = kernels, trust, zero, zero, zero + 1, 0 * one, zero
+        fields = kernels, trust, zero, zero, zero + 1, 0 * one, zero, zero
         return cls(xp.array(False), points, 0 * one, one, *fields)
 
     def size(self, plan: Plan) -> tuple[Array, Array]:
@@ -129,6 +134,10 @@ class TrustRegion(Method):
         draws = context.normals(max(DRAWS, 4 * plan.model_pairs))
         search = _Search(context, model, here, trust / model.length)
         step, price, gradient = search.minimiser(here, self.price)
+        if (
+            context.chart.spacing is not None
+        ):  # a whole step may gain more than any price
+            price = 0 * price + 1e4
         scales = np.geomspace(*SCALES, len(draws))[:, None]
         around = xp.where(np.arange(len(draws))[:, None] % 2 == 0, here, step)
         path = here + np.array([1.0, 0.5, 0.25, 0.1, 0])[:, None] * (step - here)
@@ -155,7 +164,9 @@ class TrustRegion(Method):
         optimism = xp.where(
             is_noisy, OPTIMISM[1], OPTIMISM[0] if goal.is_plain else VECTOR_OPTIMISM
         )
-        leads = ~is_noisy & is_step[first]
+        leads = (
+            ~is_noisy | (goal.limits is not None and context.chart.spacing is not None)
+        ) & is_step[first]
         chosen = search.geometry_steps(options, is_open, price, optimism, first, leads)
 
         centre = model.placed(xp.where(is_noisy, lowest, here))
@@ -175,9 +186,16 @@ class TrustRegion(Method):
         has_gained = gain > 1e-7 * abs(merits[best])
         idle = xp.where(has_gained | is_noisy, 0, self.idle + self.count)
         points = model.placed(chosen)
+        noise_share = self.noise_share + SKILL_RATE * (
+            model.objective.noise_share - self.noise_share
+        )
+        is_blind = (
+            is_noisy & (noise_share > BLIND) & goal.is_plain & (not plan.is_model_only)
+        )
         new = TrustRegion(
             is_done=(idle > max(PATIENCE[0] + PATIENCE[1] * n, 8 * plan.model_pairs))
-            | ~xp.isfinite(points).all(),
+            | ~xp.isfinite(points).all()
+            | is_blind,
             points=points,
             count=xp.asarray(count, np.int32),
             replicas=xp.where(is_noisy, replicas, 1).astype(np.int32),
@@ -188,6 +206,7 @@ class TrustRegion(Method):
             price=xp.maximum(price, (price + self.price) / 2),
             age=self.age + 1,
             idle=idle,
+            noise_share=noise_share,
         )
         outputs = _outputs(context, model, region)
         return Step(new, region, model.whitening @ gradient, outputs)
@@ -228,6 +247,8 @@ class TrustRegion(Method):
         rate = xp.minimum(xp.where(is_noisy, DRIFT[1], DRIFT[0]) * self.count / n, 0.5)
         roots = xp.sqrt(1 + rate * (xp.clip(variances, 0, 10) - 1))
         growth = xp.exp(xp.log(roots).mean())
+        if not context.goal.is_plain:
+            roots = growth * (roots / growth) ** xp.where(is_noisy, NSHAPE, SHAPE)
         assert region.metric is not None
         metric = Metric(
             (axes * roots / growth) @ axes.T @ region.metric.basis,

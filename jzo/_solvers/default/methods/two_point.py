@@ -29,13 +29,11 @@ from jzo._solvers.default.methods.protocol import (
 )
 from jzo._solvers.default.region import Region
 
-FIRST_DISTANCE = 0.3  # R is at least this share of η
-NONLINEARITY = 0.4  # the wanted ratio of second to central differences
+GAIN = 0.7  # times DoG's step
+NONLINEARITY = 0.2  # the wanted ratio of second to central differences
 CLIP = 3.0  # times the usual slope and the root of the pairs so far
 AVERAGING = 3.0  # the k-th centre has a weight of this over k in the candidate
-RATE = 1.0
-ANNEAL = 0.0
-GAIN = 1.0
+RATE = 0.5
 
 
 class TwoPointDescent(Method):
@@ -43,21 +41,21 @@ class TwoPointDescent(Method):
 
     Attributes:
         slope: the running root mean square of the slopes along the directions.
-        travelled: the sum of the steps.
-        distance: R.
+        travelled, averaged: the way from the start to the centre, and to the candidate.
         total: √Σ‖g‖².
     """
 
     age: Array
     slope: Array
     travelled: Array
-    distance: Array
+    averaged: Array
     total: Array
+    tail: Array
 
     @classmethod
     def init(cls, context: Context, region: Region) -> "TwoPointDescent":
         zero, travelled = xp.zeros(()), xp.zeros_like(region.centre)
-        return cls(xp.array(False), zero, zero, travelled, zero, zero)
+        return cls(xp.array(False), zero, zero, travelled, travelled, zero, zero)
 
     def ask(self, context: Context, region: Region) -> Proposal:
         samples = xp.arange(context.plan.pairs, dtype=np.int32)
@@ -76,19 +74,18 @@ class TwoPointDescent(Method):
         away = xp.where(xp.isnan(slopes), 0, xp.sign(slopes) * usual)
         limit = CLIP * xp.sqrt(age * pairs) * usual
         slopes = _clipped(xp.where(is_finite, slopes, away), limit)
+        tail = xp.maximum(self.tail, ratio(abs(slopes).max(), usual))
         slope = faded_rms(usual, rms(slopes), 1 / (1 + age / 4))
 
         gradient = frame.whitened(slopes, len(region.centre))
         total = xp.hypot(self.total, safe_norm(gradient))
-        distance = xp.maximum(self.distance, FIRST_DISTANCE * reach)
-        rate = GAIN * ratio(distance, total)
-        if ANNEAL:
-            rate = rate * xp.minimum(
-                context.iterations_left / (age + context.iterations_left) / ANNEAL, 1
-            )
+        rate = GAIN * ratio(xp.maximum(safe_norm(self.averaged), reach), total)
         centre = region.centre - rate * frame.combine(slopes)
-        travelled = self.travelled - rate * gradient
-        distance = xp.maximum(distance, safe_norm(travelled))
+        mass, travelled = (
+            xp.maximum(age / AVERAGING, 2),
+            self.travelled - rate * gradient,
+        )
+        averaged = self.averaged + (travelled - self.averaged) / mass
 
         # Robbins and Monro's iteration for log η. With no slope in sight, η grows.
         second = (values.plus + values.minus) / 2 - values.centre
@@ -100,9 +97,9 @@ class TwoPointDescent(Method):
         )
         radius = xp.minimum(region.radius * xp.exp(change), region.ceiling)
 
-        region = region.moved(centre, xp.maximum(age / AVERAGING, 2))
+        region = region.moved(centre, mass)
         is_done = ~xp.isfinite(centre + total).all()
-        new = TwoPointDescent(is_done, age, slope, travelled, distance, total)
+        new = TwoPointDescent(is_done, age, slope, travelled, averaged, total, tail)
         gradient = frame.gradient(slopes)
         return Step(new, region.replace(radius=radius), gradient, context.outputs)
 
