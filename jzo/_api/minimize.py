@@ -13,16 +13,18 @@ from jzo._compile.staged import is_under_jit
 from jzo._core import checks
 from jzo._core.front_end import front_end
 from jzo._core.pytree import PyTree, Scalar, is_traced
-from jzo._objective.problem import Problem
-from jzo._run import findings, verdict
+from jzo._objective.problem import Problem, is_random, with_residuals
+from jzo._run import findings
 from jzo._run.checkpoint import snapshot
+from jzo._run.checkpoint.former import formats
 from jzo._run.checkpoint.store import Store
 from jzo._run.clock import NO_CLOCK_UNDER_JIT, Clock
 from jzo._run.driver import Driver, Report
-from jzo._run.engines import open_engine
+from jzo._run.engines import open_engine, reopened
 from jzo._run.preparation import read_budget
-from jzo._run.records import Run
+from jzo._run.records import Run, RunConfig
 from jzo._run.result import Result
+from jzo._solvers.default.known import given_known
 from jzo._solvers.default.solver import solver_or_default
 from jzo._solvers.held import warn_of_held_integers
 from jzo._solvers.interface import Solver, suited
@@ -41,6 +43,7 @@ def minimize(
     constraint: Any = None,
     subject_to: Any = None,
     integer: Any = None,
+    known: Any = None,
     solver: Solver | None = None,
     max_evals: float | None = None,
     max_iters: float | None = None,
@@ -78,6 +81,10 @@ def minimize(
             `jzo.box({"service": 0.95})`. It implies `has_aux`, and needs `jzo.auto`.
         integer: bools in the structure of x0, or a function of x0 that returns them.
             A variable marked True reaches `fun` and the result as a whole number.
+        known: evaluations from before the run, which cost none of its budget: `(points,
+            values)` with each value as `fun` returns it, a DataFrame with a column for
+            each variable and one named `value`, or the path of a log. The search
+            begins at the best of them. It needs `jzo.auto` or `jzo.surrogate`.
         solver: `jzo.auto()` by default.
         max_evals: a hard limit on the calls of `fun`, the final value included.
         max_iters: a hard limit on the iterations.
@@ -131,21 +138,42 @@ def minimize(
         >>> print(jzo.minimize(day, 12, key=0, max_evals=5000, **limits).x)
         7
     """
+    return solve(**locals())
+
+
+def solve(
+    fun: Callable,
+    x0: PyTree,
+    *,
+    key: Any,
+    known: Any,
+    solver: Solver | None,
+    max_evals: float | None,
+    max_iters: float | None,
+    max_time: float | None,
+    tol: Scalar | None,
+    callback: Callable[[Report], Any] | None,
+    callback_every: int,
+    progress: bool,
+    mesh: Mesh | None,
+    checkpoint: str | os.PathLike | None,
+    checkpoint_every: int | None,
+    resume: Result | None,
+    is_fit: bool = False,
+    **of_problem: Any,
+) -> Result:
+    """The run of `minimize`, or if it `is_fit` that of `least_squares`."""
     started = time.monotonic()
-    problem = Problem(
-        fun,
-        sample=sample,
-        data=data,
-        args=args,
-        constraint=constraint,
-        keep_feasible=keep_feasible,
-        scale=scale,
-        frozen=frozen,
-        has_aux=has_aux,
-        subject_to=subject_to,
-        integer=integer,
-    )
-    solver = suited(solver_or_default(solver), problem)
+    problem = Problem(fun, **of_problem)
+    solver = given_known(suited(solver_or_default(solver), problem), known)
+    if is_fit:
+        problem = with_residuals(problem)
+        if is_random(problem) and not solver._asks_and_tells:
+            checks.warn(
+                f"{solver!r} sees only each sample's ‖r‖², so it minimises the mean of "
+                f"the squares, and noise that depends on x biases the fit. Leave "
+                f"solver out to minimise the squared norm of the mean."
+            )
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, but got {callback!r}.")
     if checkpoint_every is not None:
@@ -158,6 +186,12 @@ def minimize(
     limits = read_budget(max_evals, max_iters, max_time)
     if resume is not None and not isinstance(resume, Result):
         raise TypeError(f"resume must be a jzo.Result, but got {resume!r}.")
+    if resume is not None and resume._is_fit != is_fit:
+        other = "minimize" if is_fit else "least_squares"
+        raise ValueError(
+            f"The result to resume is from jzo.{other}. Pass it to that, or start a "
+            f"new run from result.x."
+        )
     if max_time is not None and (
         is_under_jit() or is_traced((problem, solver, x0, key, tol))
     ):
@@ -178,25 +212,25 @@ def minimize(
         engine, run = stack.enter_context(open_engine(*arguments))
         warn_of_held_integers(problem, run.state.layout, run.start, run.state.fixed)
         if resume is not None:
-            run = _resumed(resume, solver, run)
+            run = _resumed(resume, engine.config, run)
         if store is not None and not is_traced(run):
             run = store.load(engine.config, run)[0]
             findings.keep(store, engine.config)
         is_fresh = resume is None and store is None
         if not is_fresh and not is_traced(run):
-            run = verdict.reopened(engine.config, run)
+            run = reopened(engine, run)
         clock = None if max_time is None else Clock(engine, max_time, started)
         hooks = callback, callback_every, bool(progress), store, checkpoint_every
         return Driver(engine, run, limits, *hooks, is_fresh, clock).finish()
 
 
-def _resumed(result: Result, solver: Solver, fresh: Run) -> Run:
+def _resumed(result: Result, config: RunConfig, fresh: Run) -> Run:
     if is_traced((result, fresh)):
         raise ValueError(
             "resume cannot be used under jit or vmap. Call minimize directly, or go on "
             "from result.state with solver.update."
         )
-    lacks_outputs = result.aux is None and fresh.assessment.outputs_at_answer
+    lacks_outputs = result._outputs is None and fresh.assessment.outputs_at_answer
     if lacks_outputs and result.num_iters == 0:  # its very first call failed
         return fresh
     if lacks_outputs:
@@ -204,5 +238,6 @@ def _resumed(result: Result, solver: Solver, fresh: Run) -> Run:
             "The result to resume is from a run without has_aux. Leave has_aux out, or "
             "start a new run from result.x."
         )
-    saved = snapshot.take(result._solver, result._run)
-    return snapshot.restore(saved, solver, fresh, "The result to resume")
+    source = "The result to resume"
+    saved = formats.of_result(result._solver, result._run, config, fresh, source)
+    return snapshot.restore(saved, config, fresh, source)

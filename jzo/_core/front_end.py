@@ -48,6 +48,12 @@ def front_end(function: Callable[P, R]) -> Callable[P, R]:
                 f"{function.__qualname__.removesuffix('.__init__')} has no argument "
                 f"{name}=. Write {ours}={example}."
             )
+        if "known" in kwargs and "known" not in known:
+            raise TypeError(
+                f"{function.__qualname__.removesuffix('.__init__')} does not take "
+                f"known=. Only minimize, least_squares and AskTell do. Start from the "
+                f"best known point instead."
+            )
         try:
             with jax.transfer_guard("allow"):
                 return function(*args, **kwargs)

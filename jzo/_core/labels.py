@@ -11,6 +11,10 @@ def is_series(value: Any) -> bool:
     return isinstance(value, getattr(sys.modules.get("pandas"), "Series", ()))
 
 
+def is_frame(value: Any) -> bool:
+    return isinstance(value, getattr(sys.modules.get("pandas"), "DataFrame", ()))
+
+
 def series_values(series: Any) -> np.ndarray:
     """In a NumPy type, also if the Series has one of pandas' nullable ones."""
     if series.dtype.kind in "fiub" and series.hasnans:

@@ -19,8 +19,15 @@ from jzo._core.pytree import (
     is_key,
     reveal,
 )
-from jzo._objective.problem import Mask, Problem, users_outputs, with_outputs
-from jzo._objective.replies import check_unchanged, traced_row
+from jzo._objective.problem import (
+    Mask,
+    Problem,
+    form_of,
+    has_aux,
+    users_outputs,
+    with_outputs,
+)
+from jzo._objective.replies import Form, check_unchanged, traced_row
 from jzo._objective.samples import (
     draw_samples,
     is_about_a_seed,
@@ -50,14 +57,14 @@ def evaluate(
 
 
 def _valuation(problem: Problem, layout: Layout) -> Callable[..., Array]:
-    traits = problem._is_random, problem._has_aux, problem._outputs
+    traits = problem._is_random, form_of(problem), problem._outputs
     return functools.partial(_value_at_parts, layout, *traits)
 
 
 def _value_at_parts(
     layout: Layout,
     is_random: bool,
-    has_aux: bool,
+    form: Form,
     outputs: Layout | None,
     fun: Callable,
     parts: Iterable[Array],
@@ -72,7 +79,7 @@ def _value_at_parts(
         if layout.has_labels:
             error.add_note(_NO_INDEX)
         raise
-    row, found = traced_row(reply, has_aux)
+    row, found = traced_row(reply, form)
     if found is not None:
         check_unchanged(found, outputs)
     return row
@@ -110,7 +117,7 @@ def _traced_outputs(problem: Problem, layout: Layout, fixed: tuple) -> Layout:
         # As in a staged call, the numbers in args are traced.
         args = reveal(jax.tree.map(jnp.asarray, problem._args))
         reply = _reply(problem._is_random, problem._fun, x, xi, args)
-        return Opaque(traced_row(reply, has_aux=True)[1])
+        return Opaque(traced_row(reply, form_of(problem))[1])
 
     point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     return jax.eval_shape(once, point, jax.ShapeDtypeStruct((4,), np.uint32)).value
@@ -118,7 +125,7 @@ def _traced_outputs(problem: Problem, layout: Layout, fixed: tuple) -> Layout:
 
 def with_traced_outputs(problem: Problem, layout: Layout, fixed: tuple) -> Problem:
     """A problem that knows its outputs, if it has any and is written in JAX."""
-    is_known = not problem._has_aux or problem._outputs is not None
+    is_known = not has_aux(problem) or problem._outputs is not None
     if is_known or not isinstance(problem._fun, UserFunction):
         return problem
     return with_outputs(problem, _traced_outputs(problem, layout, fixed))

@@ -19,7 +19,14 @@ from jzo._objective import replies
 from jzo._objective.blackbox import Blackbox
 from jzo._objective.calls import Caller, Outcome, in_turn, submitted
 from jzo._objective.log import Line, Log, numbers, plain
-from jzo._objective.problem import Problem, args_of, has_aux, is_random, outputs_of
+from jzo._objective.problem import (
+    Problem,
+    args_of,
+    form_of,
+    has_aux,
+    is_random,
+    outputs_of,
+)
 from jzo._objective.workers import Workers
 
 
@@ -74,6 +81,7 @@ class Evaluator:
         self.failed_points: np.ndarray | None = None
         self.plan: Line | None = None
         self._caller, self._is_random = caller, is_random(problem)
+        self._form = form_of(problem)
         self._drops = blackbox.on_error == "drop"
         self._is_first = False  # whether the batch in hand has to show the outputs
 
@@ -150,7 +158,7 @@ class Evaluator:
         if not self.has_aux:
             return replies.as_values(reply, len(share))
         count = len(share) if self.blackbox.vectorized else None
-        rows, outputs = replies.host_rows(reply, count)
+        rows, outputs = replies.host_rows(reply, count, self._form)
         replies.check_unchanged(outputs, self.outputs)
         self.outputs = self.outputs or outputs
         return rows

@@ -23,6 +23,7 @@ from jzo._core.pytree import (
 )
 from jzo._core.start import Start, read_start
 from jzo._objective.blackbox import Blackbox
+from jzo._objective.replies import Form
 from jzo._objective.signature import takes_sample, takes_seed
 from jzo._sets.base import ConvexSet, as_set, flat_values
 from jzo._sets.limits import limits_on
@@ -188,7 +189,19 @@ def is_random(problem: Problem) -> bool:
 
 
 def has_aux(problem: Problem) -> bool:
-    return problem._has_aux
+    """Whether an evaluation is a row: with outputs, residuals or both."""
+    return problem._has_aux or problem._has_residuals
+
+
+def form_of(problem: Problem) -> Form:
+    return Form(problem._has_aux, problem._has_residuals)
+
+
+def with_residuals(problem: Problem) -> Problem:
+    """The problem whose fun returns residuals in place of a value."""
+    problem = copy.copy(problem)
+    problem._has_residuals = True
+    return problem
 
 
 def outputs_of(problem: Problem) -> Layout | None:
@@ -199,7 +212,9 @@ def outputs_of(problem: Problem) -> Layout | None:
 def users_outputs(problem: Problem) -> Layout | None:
     """Those that `subject_to` is about, which leave out the residuals."""
     outputs = problem._outputs
-    return outputs.child(1) if outputs and problem._has_residuals else outputs
+    if outputs is None or not problem._has_residuals:
+        return outputs
+    return outputs.child(1) if problem._has_aux else None
 
 
 def with_outputs(problem: Problem, outputs: Layout | None) -> Problem:

@@ -1,11 +1,12 @@
 """What an objective returns: a value, and with `has_aux` a pytree of other outputs.
 
-With outputs, one evaluation is the row [value, *flattened outputs].
+With outputs, one evaluation is the row [value, *flattened outputs]. Residuals are read
+as the value ‖r‖² with the outputs (r, the user's outputs or None).
 """
 
 import ast
 import json
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,19 @@ from jax import Array
 
 from jzo._core.labels import Labels, is_series, series_values
 from jzo._core.layout import Layout, Variable
-from jzo._core.pytree import AnyArray, PyTree, is_array
+from jzo._core.pytree import AnyArray, PyTree, is_array, lists_to_arrays
 
 _PASS_HAS_AUX = " If it is a pair (value, outputs), pass has_aux=True to minimize."
+
+
+class Form(NamedTuple):
+    """What the user has said that fun returns."""
+
+    has_aux: bool = True
+    has_residuals: bool = False
+
+
+_WITH_OUTPUTS = Form()
 
 
 def _is_real(array: AnyArray) -> bool:
@@ -151,8 +162,41 @@ def check_unchanged(found: Layout, first: Layout | None) -> None:
     )
 
 
-def traced_row(reply: Any, has_aux: bool) -> tuple[Array, Layout | None]:
+def _read_residuals(
+    reply: Any, has_aux: bool, dtype: Any, count: int | None = None
+) -> tuple[Layout, list[AnyArray], int]:
+    """As `read_outputs`, and how many of the numbers are residuals."""
+    if has_aux and not (isinstance(reply, tuple | list) and len(reply) == 2):
+        raise TypeError(
+            f"With has_aux or subject_to, fun must return a pair (residuals, outputs), "
+            f"but returned {_described(reply)}."
+        )
+    residuals, outputs = reply if has_aux else (reply, None)
+    residuals = lists_to_arrays(residuals)
+    try:
+        size = read_outputs(residuals, dtype, count)[0].size
+    except TypeError as error:
+        stacked = (
+            "" if count is None else f", with its {count} points on the first axis"
+        )
+        raise TypeError(
+            f"fun must return its residuals as real numbers in an array or a pytree of "
+            f"arrays{stacked}, but returned {_described(residuals)}. Split complex "
+            f"ones into their real and imaginary parts, and pass has_aux=True if it "
+            f"returns (residuals, outputs)."
+        ) from error
+    if has_aux:
+        read_outputs(outputs, dtype, count)  # which refuses empty ones
+    return *read_outputs((residuals, outputs), dtype, count), size
+
+
+def traced_row(reply: Any, form: Form) -> tuple[Array, Layout | None]:
     """A JAX objective's value or row, in at least float32, and the outputs' layout."""
+    has_aux, wide = form.has_aux, jnp.result_type(float)
+    if form.has_residuals:
+        layout, arrays, size = _read_residuals(reply, has_aux, wide)
+        row = jnp.concatenate([jnp.asarray(part, wide).ravel() for part in arrays])
+        return jnp.concatenate([jnp.sum(row[:size] ** 2, keepdims=True), row]), layout
     value, outputs = split(reply) if has_aux else (reply, None)
     check_value(value)
     dtype = jnp.result_type(value)
@@ -166,8 +210,15 @@ def traced_row(reply: Any, has_aux: bool) -> tuple[Array, Layout | None]:
     return jnp.concatenate(parts), layout
 
 
-def host_rows(reply: Any, count: int | None) -> tuple[np.ndarray, Layout]:
+def host_rows(
+    reply: Any, count: int | None, form: Form = _WITH_OUTPUTS
+) -> tuple[np.ndarray, Layout]:
     """The rows in a black box's reply: `count` if it is vectorized, and else one."""
+    if form.has_residuals:
+        layout, arrays, size = _read_residuals(reply, form.has_aux, np.float64, count)
+        rows = np.hstack([np.asarray(a, float).reshape(count or 1, -1) for a in arrays])
+        with np.errstate(over="ignore"):
+            return np.hstack([(rows[:, :size] ** 2).sum(1)[:, None], rows]), layout
     value, outputs = split(reply)
     values = as_value(value) if count is None else as_values(value, count)
     layout, arrays = read_outputs(outputs, np.float64, count)

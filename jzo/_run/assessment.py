@@ -4,11 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jzo._core.arrays import like_numpy
 from jzo._core.pytree import Numeric
 from jzo._estimator.traced import Objective
 from jzo._objective.problem import Problem
 from jzo._objective.samples import draw_samples
 from jzo._run import verdict
+from jzo._run.differences import stencil_at
+from jzo._run.moments import Moments
 from jzo._run.records import Assessment, Run, RunConfig, blank_assessment, row_shape
 
 
@@ -33,12 +36,45 @@ def assess(config: RunConfig, problem: Problem, run: Run) -> Assessment:
         values = lax.fori_loop(0, sides, fill, unknown)
         return total.including(values, sides)
 
-    blank = blank_assessment(point, start, state.num_iters, dtype, config.outputs)
+    blank = blank_assessment(
+        point, start, state.num_iters, dtype, config.outputs, config.is_fit
+    )
     return lax.fori_loop(0, count // chunk, add, blank)
+
+
+def _with_differences(
+    config: RunConfig, problem: Problem, run: Run, x: Array
+) -> Assessment:
+    """Adds what the residuals beside `x` say of its standard errors."""
+    state, size = run.state, config.space.num_residuals
+    objective = Objective(problem, state.fixed, state.layout)
+    with like_numpy():
+        stencil = stencil_at(config, run, x)
+    dtype = stencil.at_x.mean.dtype
+
+    def add(replica: Array, total: Moments) -> Moments:
+        samples = replica[None].astype(np.int32)
+        xi = draw_samples(problem, state.key, verdict.fresh_iteration(state), samples)
+
+        def fill(index: Array, table: Array) -> Array:
+            row = objective.at_point(stencil.points[index], xi, 1)[0]
+            return table.at[index].set(row[1 : 1 + size].astype(dtype))
+
+        unknown = jnp.full((len(stencil.points), size), np.nan, dtype)
+        table = lax.fori_loop(np.int32(0), stencil.count, fill, unknown)
+        with like_numpy():
+            return total.including(stencil.changes(table))
+
+    changes = lax.fori_loop(np.int32(0), stencil.replicas, add, stencil.no_changes())
+    with like_numpy():
+        return stencil.added_to(run.assessment, changes)
 
 
 def assessed_verdict(
     config: RunConfig, problem: Problem, run: Run, cause: Numeric
 ) -> tuple:
-    assessment = assess(config, problem, run)
-    return assessment, verdict.judge(config, run.replace(assessment=assessment), cause)
+    run = run.replace(assessment=assess(config, problem, run))
+    if config.differences is not None:  # the verdict may return the start
+        x = verdict.judge(config, run, cause)["_point"]
+        run = run.replace(assessment=_with_differences(config, problem, run, x))
+    return run.assessment, verdict.judge(config, run, cause)

@@ -93,6 +93,8 @@ class Clock:
         usable = less_reserve(
             total, config.solver, config.final is not None, config.has_means
         )
+        if config.differences is not None:
+            usable -= int(config.differences.extra)
         if self._engine.is_shared:
             usable = int(multihost_utils.process_allgather(np.int32(usable)).min())
         return max(usable, evals)

@@ -61,7 +61,9 @@ class Comparison:
         if self.config.final is None:
             is_exact = values.count > 0
         else:
-            is_exact = (values.count > 1) & ~self.shows_noise
+            # A fit may have only one sample, but its solver has tested for noise.
+            is_tested = self.config.is_fit and self.config.solver._asks_and_tells
+            is_exact = (values.count > (0 if is_tested else 1)) & ~self.shows_noise
             is_exact &= not self.config.final.is_seeded
         tied = xp.where(is_exact | (is_steady & (values.count > 1)), 0, xp.inf)
         return xp.where(values.squares > 0, values.stderr, tied)

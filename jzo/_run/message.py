@@ -23,6 +23,8 @@ class Remark(enum.IntFlag):
     SLOW_START = enum.auto()
     NO_WHOLE_POINT = enum.auto()
     CUT_SHORT = enum.auto()
+    EXHAUSTED = enum.auto()
+    NO_ERRORS = enum.auto()
 
 
 _FLAT = (
@@ -39,7 +41,16 @@ _NO_WHOLE_POINT = (
     "it has one, solve an equation for one variable inside fun, or state it as an "
     "output under subject_to."
 )
+_EXHAUSTED = (
+    "Converged: fun has shown no noise, and the search finds no point with whole "
+    "numbers that it has not evaluated already."
+)
 _REMARKS = {
+    Remark.NO_ERRORS: (
+        "x_stderr is NaN, as it takes a finite call of fun beside x for each variable. "
+        "Either those failed, or they would have taken over a quarter of the budget or "
+        "too much memory."
+    ),
     Remark.CUT_SHORT: "The callback had stopped the run.",
     Remark.SLOW_START: (
         "Most of that time went into compiling and the first iteration. Raise max_time."
@@ -102,6 +113,8 @@ def describe(
         parts = [_NO_TIME]
     if code == Status.INFEASIBLE and Remark.NO_WHOLE_POINT in flags:
         parts = [_NO_WHOLE_POINT]
+    if Remark.EXHAUSTED in flags:
+        parts = [_EXHAUSTED]
     if code < Status.UNFINISHED and breaches:
         parts.append("{breaches}")
     parts += [text for remark, text in _REMARKS.items() if remark in flags]

@@ -23,9 +23,11 @@ from jzo._objective.problem import (
     has_residuals,
     is_random,
     outputs_of,
+    start_of,
 )
 from jzo._run.history import empty_history
 from jzo._run.records import (
+    Differences,
     FinalSamples,
     FirstCalls,
     Run,
@@ -33,10 +35,16 @@ from jzo._run.records import (
     StopState,
     blank_assessment,
 )
+from jzo._solvers.default.known import without_known
 from jzo._solvers.interface import Solver
 from jzo._solvers.settings import with_staged_schedules
 from jzo._solvers.startup import begin
 from jzo._solvers.state import Info
+
+_CENTRAL_BUDGET = (
+    30  # evaluations for each variable, from which differences are central
+)
+_LARGEST_JACOBIAN = 2**26  # numbers, with the n × n of the displacements
 
 
 def read_budget(
@@ -79,16 +87,39 @@ def fewest_final(total: int, has_means: bool) -> AnyArray:
     return np.int32(max(reserve if has_means else min(reserve, 32), 1))
 
 
+def _differences(
+    problem: Problem, n: int, total: int, limited: bool
+) -> Differences | None:
+    """The share of `total` evaluations that gives a fit its standard errors."""
+    outputs = outputs_of(problem)
+    if outputs is None or not has_residuals(problem):
+        return None
+    size = outputs.child(0).size
+    if size <= n or n * (size + n) > _LARGEST_JACOBIAN:
+        return None
+    # A black box has spent one call on showing its residuals.
+    is_central = total + 1 >= _CENTRAL_BUDGET * n or not limited
+    once = 2 * n if is_central else n + is_random(problem)
+    # Only a second sample tells how much of its noise a sample fails to cancel.
+    evals = 2 * once if is_random(problem) and 8 * once <= total else once
+    is_noisy = is_random(problem) or blackbox_of(problem) is not None
+    reserve = _reserve(total, True) if is_noisy else 0
+    half = max(min(reserve // 2, reserve - 2), 0)  # the answer and the start need one
+    evals = max(evals, half) if 4 * (once if limited else n) <= total + 1 else 0
+    # The final samples give up half of their share, unless they have limits to judge.
+    extra = evals if has_limits(problem) else max(evals - half, 0)
+    return Differences(np.int32(evals), np.int32(extra), np.bool_(is_central))
+
+
 def _final_samples(
-    evals: int, has_means: bool, limited: bool, widest: int, is_seeded: bool
+    evals: int, has_means: bool, limited: bool, widest: int, is_seeded: bool, lent: int
 ) -> FinalSamples:
-    """The reserve of `evals`, in chunks that leave no padding."""
-    reserve = max(_reserve(evals, has_means), 1)
+    """The reserve of `evals` less what is `lent`, in chunks that leave no padding."""
+    reserve = max(_reserve(evals, has_means) - lent, 1)
     chunk = min(1 if reserve < 32 else 8 if reserve < 1024 else 64, widest)
     most = reserve if limited else max(reserve, UNLIMITED // 100)
-    return FinalSamples(
-        fewest_final(evals, has_means), np.int32(most), chunk, is_seeded
-    )
+    least = np.int32(max(fewest_final(evals, has_means) - lent, 1))
+    return FinalSamples(least, np.int32(most), chunk, is_seeded)
 
 
 def prepare(
@@ -124,9 +155,15 @@ def prepare(
     planned = allowed if limited else None
     if max_time is not None and first_calls is not None and first_calls.seconds > 0:
         planned = int(min(max_time / float(first_calls.seconds), allowed))
-    usable = (
-        None if planned is None else less_reserve(planned, solver, is_noisy, has_means)
-    )
+    usable, differences = None, None
+    if planned is not None:
+        usable = less_reserve(planned, solver, is_noisy, has_means)
+    if planned is not None and has_residuals(problem):
+        x0 = start_of(problem, x0)
+        differences = _differences(problem, x0.layout.size, planned, True)
+    extra = 0 if differences is None else int(differences.extra)
+    lent = 0 if differences is None else int(differences.evals) - extra
+    usable = usable and max(usable - extra, 0)
     space, state, is_empty, expected = begin(solver, problem, x0, key, usable, iters)
     if not limited and max_time is None:
         refuse_uncountable(expected / 0.99)
@@ -135,23 +172,27 @@ def prepare(
     if on_host and max_time is not None:  # the run may get far less than it plans for
         widest = 1
     total = allowed if limited else int(min(expected, UNLIMITED))
+    if planned is None:
+        differences = _differences(problem, state.layout.size, total, False)
     final = _final_samples(
-        total, has_means, limited, power_of_two_below(widest), is_random(problem)
+        total, has_means, limited, power_of_two_below(widest), is_random(problem), lent
     )
     if planned is not None and planned < total:
         smaller = _final_samples(
-            planned, has_means, limited, final.chunk, final.is_seeded
+            planned, has_means, limited, final.chunk, final.is_seeded, lent
         )
         final = smaller.replace(most=final.most)
+    for_iterations = max(less_reserve(allowed, solver, is_noisy, has_means) - extra, 0)
     config = RunConfig(
-        solver,
+        without_known(solver),
         space,
-        make_budget(less_reserve(allowed, solver, is_noisy, has_means), iters),
+        make_budget(for_iterations, iters),
         final if is_noisy else None,
         tol,
         np.int32(allowed),
         first_calls,
         outputs_of(problem),
+        differences,
     )
 
     dtype = state.layout.dtype
@@ -168,7 +209,9 @@ def prepare(
         ),
         history=empty_history(dtype),
         assessment=blank_assessment(
-            state.point, state.point, np.int32(-1), result_type(float), config.outputs
+            *(state.point, state.point, np.int32(-1), result_type(float)),
+            config.outputs,
+            config.is_fit,
         ),
         start=state.point,
         tol=nothing if tol is None else array_module(tol).asarray(tol, dtype),

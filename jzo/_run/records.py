@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
+from jzo._core.arrays import select
 from jzo._core.budget import (
     Budget,
 )
@@ -27,6 +29,19 @@ class FinalSamples(Node):
     is_seeded: bool = static()  # F takes a ξ, so it is surely meant to be random
 
 
+class Differences(Node):
+    """The evaluations for the standard errors of a fit.
+
+    Attributes:
+        evals: the most that they may take. It is 0 if the budget cannot spare them.
+        extra: those of them that the final samples have not given up.
+    """
+
+    evals: AnyArray
+    extra: AnyArray
+    is_central: AnyArray
+
+
 class FirstCalls(Node):
     """The evaluations made before the solver started, and the time that one takes.
 
@@ -41,7 +56,8 @@ class RunConfig(Node):
     """`budget` is for the iterations alone, and `max_evals` for those and the end.
 
     `final` is None if F is deterministic, `first_calls` if there were none, and
-    `outputs` without `has_aux`.
+    `outputs` without `has_aux` or residuals. Only a fit has `differences`, unless it
+    has too many variables for them.
     """
 
     solver: Solver
@@ -52,6 +68,11 @@ class RunConfig(Node):
     max_evals: AnyArray
     first_calls: FirstCalls | None = None
     outputs: Layout | None = static(default=None)
+    differences: Differences | None = None
+
+    @property
+    def is_fit(self) -> bool:
+        return self.space.num_residuals > 0
 
     @property
     def has_means(self) -> bool:
@@ -85,7 +106,8 @@ class Assessment(Node):
 
     If the budget allows, each sample is also evaluated at `start`. `rise` is of the
     differences between the two. The flattened outputs, which are None without
-    `has_aux`, count on the samples on which the value is finite.
+    `has_aux`, count on the samples on which the value is finite. A fit has
+    `unit_errors`, the standard errors of x for residuals whose deviation is 1.
     """
 
     point: AnyArray
@@ -98,6 +120,13 @@ class Assessment(Node):
     rise: Moments
     outputs_at_answer: Moments | None = None
     outputs_at_start: Moments | None = None
+    unit_errors: AnyArray | None = None
+
+    def residuals_at(self, x: AnyArray, size: int) -> Moments:
+        """The first `size` outputs at `x`, which is the answer or else the start."""
+        both = self.outputs_at_answer, self.outputs_at_start
+        outputs = select((x == self.point).all(), *both)
+        return jax.tree.map(lambda column: column[:size], outputs)
 
     def including(self, values: AnyArray, sides: AnyArray) -> "Assessment":
         """`values` has the evaluations at the answer, then the start's or else NaN."""
@@ -130,11 +159,13 @@ def blank_assessment(
     num_iters: AnyArray,
     dtype: Any,
     outputs: Layout | None = None,
+    is_fit: bool = False,
 ) -> Assessment:
     zero, empty = np.int32(0), no_moments(dtype)
     each = None if outputs is None else no_moments(dtype, (outputs.size,))
+    errors = np.full(np.shape(point), np.nan, dtype) if is_fit else None
     return Assessment(
-        point, start, num_iters, zero, zero, empty, empty, empty, each, each
+        point, start, num_iters, zero, zero, empty, empty, empty, each, each, errors
     )
 
 

@@ -1,12 +1,13 @@
-"""What `minimize` returns."""
+"""What `minimize` and `least_squares` return."""
 
 import functools
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jzo._core.layout import Layout
+from jzo._core.layout import Layout, Variable, has_type
 from jzo._core.pytree import Node, PyTree, brief, is_traced, static
 from jzo._core.status import Status
 from jzo._run.breaches import Breaches
@@ -28,6 +29,11 @@ class Result(Node):
             is NaN if the budget left one evaluation for the end, or F is not finite.
         aux, aux_stderr: with `has_aux`, the means of the other outputs at `x` over the
             same samples, and their standard errors. Otherwise None.
+        residuals: from `least_squares`, their means at `x` over the same samples, in
+            the structure that the function returns. `fun` and `initial_fun` are then
+            squared norms of such means. Otherwise None.
+        x_stderr: from `least_squares`, the standard errors of `x`, in its structure.
+            It is 0 for a number that is held still. Otherwise None.
         success: whether the run ended normally. Using up the budget is normal.
         status: a `jzo.Status`; an integer array if traced or batched.
         message: the status in words, with the remedy for a failure, and any remarks.
@@ -63,18 +69,50 @@ class Result(Node):
     _first_calls: FirstCalls | None = None
     _breaches: Breaches | None = None
     _outputs: Layout | None = static(default=None)
+    _x_stderr: Array | None = None
 
     @property
     def x(self) -> PyTree:
         return self.state.layout.unflatten(self._point, self.state.fixed)
 
     @property
+    def _is_fit(self) -> bool:
+        """If so, the outputs are (residuals, the user's outputs or None)."""
+        return self._x_stderr is not None
+
+    def _users(self, flat: Array | None) -> PyTree:
+        if self._outputs is None:
+            return None
+        outputs = self._outputs.unflatten(flat, ())
+        return outputs[1] if self._is_fit else outputs
+
+    @property
     def aux(self) -> PyTree:
-        return self._outputs and self._outputs.unflatten(self._aux, ())
+        return self._users(self._aux)
 
     @property
     def aux_stderr(self) -> PyTree:
-        return self._outputs and self._outputs.unflatten(self._aux_stderr, ())
+        return self._users(self._aux_stderr)
+
+    @property
+    def residuals(self) -> PyTree:
+        if self._outputs is None or not self._is_fit:
+            return None
+        return self._outputs.unflatten(self._aux, ())[0]
+
+    @property
+    def x_stderr(self) -> PyTree:
+        if self._x_stderr is None:
+            return None
+        layout = self.state.layout.relaxed
+        errors = layout.unflatten(self._x_stderr, self.state.fixed, widen=True)
+        pairs = zip(layout.leaves, layout.structure.flatten_up_to(errors), strict=True)
+        return layout.structure.unflatten(
+            one
+            if isinstance(leaf, Variable) or not has_type(one, jnp.number)
+            else np.zeros(np.shape(one))[()]
+            for leaf, one in pairs
+        )
 
     @property
     def state(self) -> State:
@@ -106,8 +144,9 @@ class Result(Node):
         columns = self._status, self._remarks, self._least_budget, self.num_dropped
         breaches = np.full(np.shape(self._status), "", object)
         if self._breaches is not None and self._outputs is not None:
+            outputs = self._outputs.child(1) if self._is_fit else self._outputs
             for at in np.ndindex(breaches.shape):
-                breaches[at] = self._breaches.described(self._outputs, at)
+                breaches[at] = self._breaches.described(outputs, at)
         return np.vectorize(words, [object])(*columns, breaches).tolist()
 
     def __repr__(self) -> str:
@@ -116,7 +155,12 @@ class Result(Node):
         if np.ndim(self._status):
             good, shape = np.sum(self.success), np.shape(self._status)
             return f"Result(<batch of shape {shape}, {good} successful>)"
-        aux = "" if self._outputs is None else f"       aux={brief(self.aux)},\n"
+        more = {"x_stderr": self.x_stderr, "aux": self.aux}
+        aux = "".join(
+            f"       {name}={brief(one)},\n"
+            for name, one in more.items()
+            if one is not None
+        )
         status = Status(int(self._status))
         return (
             f"Result(success={bool(self.success)}, status={status.name}, "

@@ -14,6 +14,7 @@ from jzo._core.status import Status
 from jzo._run import history
 from jzo._run.breaches import breaches
 from jzo._run.comparison import Comparison
+from jzo._run.fit import of_mean_residuals, standard_errors
 from jzo._run.message import Remark
 from jzo._run.preparation import least_reserve
 from jzo._run.records import RUNNING, Assessment, Run, RunConfig, blank_assessment
@@ -103,9 +104,12 @@ def _is_undefined(config: RunConfig, run: Run) -> Array:
 def _with_current_assessment(config: RunConfig, run: Run) -> Run:
     """An assessment from before the latest iterations says nothing."""
     old, dtype = run.assessment, run.assessment.rise.mean.dtype
-    blank = blank_assessment(old.point, run.start, old.num_iters, dtype, config.outputs)
+    blank = blank_assessment(
+        old.point, run.start, old.num_iters, dtype, config.outputs, config.is_fit
+    )
     is_current = old.num_iters == run.state.num_iters
-    return run.replace(assessment=select(is_current, old, blank))
+    final = select(is_current, old, blank)
+    return run.replace(assessment=of_mean_residuals(final, config.space.num_residuals))
 
 
 def _outputs(comparison: Comparison, returns: Array) -> dict[str, Array]:
@@ -187,10 +191,17 @@ def judge(config: RunConfig, run: Run, cause: AnyArray) -> dict[str, Any]:
     is_above_report = (status == Status.STOPPED) & (
         fun - 3 * final.at_answer.stderr > last_seen
     )
+    x_stderr = None
+    if config.is_fit:
+        x_stderr = standard_errors(final, fun, config.space.num_residuals)
+    has_no_errors = success & (x_stderr is not None and xp.isnan(x_stderr).any())
+    is_exhausted = (status == Status.CONVERGED) & solver._has_tried_everything(state)
     remarks = sum(
         xp.where(condition, np.int32(remark), np.int32(0))
         for condition, remark in [
             (is_drowned, Remark.FLAT),
+            (is_exhausted, Remark.EXHAUSTED),
+            (has_no_errors, Remark.NO_ERRORS),
             (is_late, Remark.OUT_OF_TIME),
             (is_unmoved, Remark.UNMOVED),
             (returns & is_worse, Remark.START_KEPT),
@@ -216,6 +227,7 @@ def judge(config: RunConfig, run: Run, cause: AnyArray) -> dict[str, Any]:
         "infeasibility": safe_norm(state.point - config.space.project(state.point)),
         "history": past,
         "_point": x,
+        "_x_stderr": x_stderr,
         "_breaches": missed,
         "_status": status,
         "_remarks": remarks,

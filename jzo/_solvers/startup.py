@@ -16,6 +16,7 @@ from jzo._objective.problem import Problem, space_of, start_of
 from jzo._sampling.counter import root_key
 from jzo._sampling.sampler import Sampler
 from jzo._sets.scaled_space import ScaledSpace
+from jzo._solvers.default.known import with_flat_known
 from jzo._solvers.state import State
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ def begin(
     """The space, the first state, whether the set is empty, and the likely cost."""
     layout, point, fixed = start_of(problem, x0)
     space = space_of(problem, layout, fixed, solver.keeps_feasible)
+    solver = with_flat_known(solver, problem, space, layout, fixed)
     limits = map(infinite_if_none, (max_evals, max_iters))
     sampler, expected = solver.plan(space, layout, *limits)
     budget = make_budget(max_evals, max_iters)

@@ -21,6 +21,7 @@ from jzo._core.pytree import AnyArray
 from jzo._estimator.oracle import Oracle
 from jzo._estimator.queries import LASTING, Query
 from jzo._run import history, verdict
+from jzo._run.differences import stencil_at
 from jzo._run.loop import position
 from jzo._run.records import Run, RunConfig, blank_assessment, row_shape
 from jzo._run.stopping import observe
@@ -224,9 +225,36 @@ class Dialogue:
         row = row_shape(outputs)
         table = np.full((2, count, *row), np.nan)
         table[:sides] = values.reshape(count, sides, *row).swapaxes(0, 1)
-        blank = blank_assessment(x, start, num_iters, np.float64, outputs)
+        is_fit = self.config.is_fit
+        blank = blank_assessment(x, start, num_iters, np.float64, outputs, is_fit)
         with np.errstate(all="ignore"):
             self.run = self.run.replace(assessment=blank.including(table, sides))
+
+    def take_differences(self, evaluate: Callable[..., np.ndarray]) -> None:
+        """Adds a fit's standard errors to an assessed run.
+
+        Args:
+            evaluate: gives rows for an iteration, flat points and their samples.
+        """
+        x, size = self.result()._point, self.config.space.num_residuals
+        iteration = self._computed(_final_request)[-1]
+        with jax.enable_x64(True), in_numpy():
+            stencil = stencil_at(self.config, jax.device_get(self.run), x)
+        count, replicas = int(stencil.count), int(stencil.replicas)
+        changes = stencil.no_changes()
+        group = max(_GROUP_NUMBERS // (count * (size + len(x))), 1)
+        for first in range(0, replicas, group):
+            samples = np.arange(first, min(first + group, replicas))
+            points = np.tile(stencil.points[:count], (len(samples), 1))
+            rows = evaluate(iteration, points, samples.repeat(count))[:, 1 : 1 + size]
+            table = np.full((len(stencil.points), size), np.nan)
+            with in_numpy():
+                for part in np.split(rows, len(samples)):
+                    table[:count] = part
+                    changes = changes.including(stencil.changes(table))
+        with in_numpy():
+            final = stencil.added_to(self.run.assessment, changes)
+        self.run = self.run.replace(assessment=final)
 
     def _tables(self, told: tuple | None = None) -> tuple[np.ndarray, ...]:
         """The replies as (plus, minus) rows, padded so that few shapes are compiled."""

@@ -1,5 +1,6 @@
 """Answers a dialogue by calling a black box."""
 
+import functools
 from typing import Any
 
 import jax
@@ -91,6 +92,10 @@ class HostEngine:
         if assess:
             dialogue.position[2] = False  # a callback may have stopped a live run
             self._exchange(dialogue)
+            if self.config.differences is not None:
+                dialogue.take_differences(
+                    functools.partial(self.evaluate, dialogue.run)
+                )
         return dialogue.result(cause)
 
     def exposed(self, tree: PyTree) -> PyTree:

@@ -1,99 +1,136 @@
-"""Evaluations that the user made before the run."""
+"""Evaluations that the user made before the run, and how a search begins with them."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jzo._compile.cache import compiled
+from jzo._core import checks
+from jzo._core.arrays import like_numpy, map_rows, select, typed_like, xp
 from jzo._core.layout import Layout
-from jzo._core.pytree import (
-    AnyArray,
-    Node,
-    PyTree,
-    array_module,
-    is_array,
-    is_number,
-    is_traced,
-    lists_to_arrays,
-    shield,
-)
-from jzo._solvers.default.trials import CAPACITY
+from jzo._core.linalg import ratio
+from jzo._core.pytree import Node, PyTree, is_traced, reveal, shield, static
+from jzo._objective.earlier import reading
+from jzo._objective.problem import Problem, has_aux, outputs_of
+from jzo._sets.box import Box
+from jzo._sets.scaled_space import ScaledSpace
+from jzo._solvers.default.goal import TOLERANCE, Goal, Outputs, goal_of
+from jzo._solvers.default.incumbent import first_incumbent
 
-_FORM = (
-    "known must be (points, values): a list of points in the structure of x0, or one "
-    "such structure with a leading axis, and a number for each point"
-)
+if TYPE_CHECKING:
+    from jzo._solvers.default.state import DefaultState
+    from jzo._solvers.interface import Solver
+
+_ROUNDING = 64  # a point this many floats outside the set counts as inside
 
 
 class Known(Node):
-    """`points` has the structure of x0, with a leading axis. A failure's value is ∞."""
+    """As the user gave them, or after `with_flat_known` as flat points and rows."""
 
     points: PyTree
-    values: AnyArray
+    values: PyTree
+    count: int = static(default=0)
 
     def __repr__(self) -> str:
-        return f"<{len(self.values)} evaluations>"
-
-    def rows(self, layout: Layout) -> Array:
-        """The points as flat vectors."""
-        count = len(self.values)
-        try:
-            rows = jax.vmap(lambda x: layout.flatten(x)[0])(self.points)
-            found = jax.eval_shape(jax.vmap(lambda x: layout.parts(x)[0]), self.points)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{_FORM}. Its points differ from x0: {error}") from error
-        if (shapes := tuple(part.shape[1:] for part in found)) != layout.shapes:
-            raise ValueError(
-                f"{_FORM}. Its {count} points have the shapes {shapes}, but x0 has "
-                f"{layout.shapes}."
-            )
-        return rows
-
-
-def _stacked(*leaves: Any) -> Any:
-    is_numeric = is_array(leaves[0]) or is_number(leaves[0])
-    return array_module(leaves).stack(leaves) if is_numeric else leaves[0]
+        return f"<{self.count} evaluations>"
 
 
 def read_known(known: Any) -> Known | None:
-    """If they would fill more than half of the archive, the best are kept."""
-    try:
-        points, values = known
-        xp = array_module(values)
-        if isinstance(values, list | tuple):
-            values = [np.nan if value is None else value for value in values]
-        values = xp.asarray(values, float)
-        if len(values) == 0:
-            return None
-        if isinstance(points, list | tuple) and len(points) == len(values):
-            points = jax.tree.map(_stacked, *map(lists_to_arrays, points))
-        points = jax.tree.map(
-            lambda leaf: np.asarray(leaf) if hasattr(leaf, "to_numpy") else leaf, points
-        )
-        points = shield(lists_to_arrays(points))
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{_FORM}, but reading it gave: {error}") from error
-    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(points)}
-    if lengths != {values.shape}:
+    """What they mean depends on x0 and on fun's outputs, so most checks come later."""
+    points, values, count = reading.opened(known)
+    return Known(shield(points), shield(values), count) if count else None
+
+
+def _known_of(solver: "Solver") -> Known | None:
+    known = getattr(solver, "known", None)
+    return known if isinstance(known, Known) else None
+
+
+def given_known(solver: "Solver", known: Any) -> "Solver":
+    """The solver with a front end's `known=`."""
+    if known is None:
+        return solver
+    if not solver._asks_and_tells:
         raise ValueError(
-            f"{_FORM}. Its values have the shape {values.shape}, and its points lead "
-            f"with {sorted(lengths)}."
+            f"known needs the default solver, but got {solver!r}. Leave solver out, "
+            f"or start from the best known point."
         )
-    if not is_traced(points) and not all(
-        np.isfinite(leaf).all() for leaf in jax.tree.leaves(points)
-    ):
-        raise ValueError("A point in known holds NaN or infinity. Leave it out.")
-    values = xp.where(xp.isfinite(values), values, np.inf)
-    best = xp.argsort(values)[: CAPACITY // 2]
-    take = (
-        (lambda leaf: jnp.asarray(leaf)[best])
-        if is_traced(best)
-        else (lambda leaf: leaf[best])
-    )
-    return Known(jax.tree.map(take, points), values[best])
+    if _known_of(solver) is not None:
+        raise ValueError("known was passed twice: leave it out of jzo.surrogate(...).")
+    return solver.replace(known=read_known(known))
 
 
-def with_known(space, state, known):
-    raise NotImplementedError
+def without_known(solver: "Solver") -> "Solver":
+    """For a run that has begun, whose program and pickle need not carry them."""
+    return solver if _known_of(solver) is None else solver.replace(known=None)
+
+
+def with_flat_known(
+    solver: "Solver", problem: Problem, space: ScaledSpace, layout: Layout, fixed: tuple
+) -> "Solver":
+    if (known := _known_of(solver)) is None:
+        return solver
+    given = reveal((known.points, known.values))
+    points, rows = reading.flattened(given, problem, layout, fixed, space.limits)
+    if not len(points):
+        return without_known(solver)
+    is_last = outputs_of(problem) is not None or not has_aux(problem)
+    if is_last and (space.region is not None or space.is_whole is not None):
+        is_allowed = compiled(_allowed)(space, points)[1]
+        if not is_traced(is_allowed) and not is_allowed.any():
+            checks.warn(
+                "No point of known is used, as each is outside the constraint set or "
+                "lacks a whole number where integer= asks for one. Check their units."
+            )
+    return solver.replace(known=Known(points, rows))
+
+
+def _allowed(space: ScaledSpace, points: Array) -> tuple[Array, Array]:
+    """The nearest points that a run may return, and which moved only by rounding."""
+    with like_numpy():
+        nearest = map_rows(space.allowed, points).astype(points.dtype)
+        size = abs(points)
+        if space.region is not None and not isinstance(space.region, Box):
+            size = size.max(1, keepdims=True)
+        tolerance = _ROUNDING * xp.finfo(points.dtype).eps * size
+        if space.is_whole is not None:
+            tolerance = xp.where(space.is_whole, xp.minimum(tolerance, 1e-3), tolerance)
+        return nearest, (abs(nearest - points) <= tolerance).all(1)
+
+
+def _with_units(goal: Goal, rows: Array) -> Outputs | None:
+    """No width is known yet, so each output is measured by its spread."""
+    if (outputs := goal.first_outputs()) is None:
+        return None
+    table, is_finite = goal.without_residuals(rows), xp.isfinite(rows[:, :1])
+    mean = ratio(xp.where(is_finite, table, 0).sum(0), is_finite.sum())
+    spread = ratio(xp.where(is_finite, abs(table - mean), 0).sum(0), is_finite.sum())
+    return outputs.replace(unit=spread)
+
+
+def with_known(
+    space: ScaledSpace, state: "DefaultState", known: Known
+) -> "DefaultState":
+    """The best become trials, in up to half of the table, and the very best leads."""
+    goal = goal_of(space)
+    points, is_allowed = _allowed(space, xp.asarray(known.points))
+    rows = goal.cleaned(xp.where(is_allowed[:, None], known.values, np.nan))
+    outputs = _with_units(goal, rows)
+    best = goal.best(rows, outputs)
+    leader = typed_like(first_incumbent(points[best], rows[best]), state.incumbent)
+    incumbent = select(xp.isfinite(leader.value), leader, state.incumbent)
+    if (trials := state.trials) is not None:
+        miss = 0 * is_allowed if outputs is None else goal.violation(rows, outputs)
+        keys = (
+            rows[:, 0],
+            xp.maximum(miss, TOLERANCE),
+            xp.isinf(rows[:, 0]),
+            ~is_allowed,
+        )
+        # The best go in last, as the ring forgets its oldest first.
+        order = xp.lexsort(keys)[: len(trials.ids) // 2][::-1]
+        samples = -1 - xp.arange(len(order), dtype=np.int32)
+        new = points[order], rows[order], samples, np.int32(1), is_allowed[order]
+        trials = typed_like(trials.update(*new), trials)
+    return state.replace(incumbent=incumbent, trials=trials)

@@ -1,0 +1,1 @@
+"""Reads evaluations from before a run, in each form that `known=` takes."""
