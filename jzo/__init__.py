@@ -1,9 +1,9 @@
 """Zeroth-order optimisation of noisy, nonsmooth, nonconvex objectives in JAX."""
 
 from jzo import baselines, plot, schedules, theory
-from jzo._api import former_names as _former_names
 from jzo._api.ask_tell import Ask, AskTell
 from jzo._api.dense_uses import dense_uses
+from jzo._api.least_squares import least_squares
 from jzo._api.minimize import minimize
 from jzo._api.optax.gradient import value_and_grad, zo_gradient
 from jzo._api.optax.lbfgs import scale_by_damped_lbfgs
@@ -18,6 +18,7 @@ from jzo._estimator.factored.interpreter import DenseUse
 from jzo._estimator.oracle import Estimate, Oracle
 from jzo._objective.blackbox import Blackbox, blackbox
 from jzo._objective.problem import Problem
+from jzo._run.checkpoint.former import names as _former_names
 from jzo._run.driver import Report
 from jzo._run.history import History
 from jzo._run.result import Result
@@ -75,6 +76,7 @@ __all__ = [
     "intersection",
     "l1_ball",
     "l2_ball",
+    "least_squares",
     "low_rank",
     "minimize",
     "plot",

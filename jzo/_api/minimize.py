@@ -17,6 +17,7 @@ from jzo._objective.problem import Problem, is_random, with_residuals
 from jzo._run import findings
 from jzo._run.checkpoint import snapshot
 from jzo._run.checkpoint.former import formats
+from jzo._run.checkpoint.former.log import with_former_calls
 from jzo._run.checkpoint.store import Store
 from jzo._run.clock import NO_CLOCK_UNDER_JIT, Clock
 from jzo._run.driver import Driver, Report
@@ -219,6 +220,9 @@ def solve(
         is_fresh = resume is None and store is None
         if not is_fresh and not is_traced(run):
             run = reopened(engine, run)
+        logged = with_former_calls(engine.config, engine.evaluator, run)
+        if logged is not run:
+            run, is_fresh = logged, False
         clock = None if max_time is None else Clock(engine, max_time, started)
         hooks = callback, callback_every, bool(progress), store, checkpoint_every
         return Driver(engine, run, limits, *hooks, is_fresh, clock).finish()

@@ -215,6 +215,12 @@ class Evaluator:
                 return True
         return False
 
+    def former_calls(self) -> Iterator[tuple[Line, Any]]:
+        """Each line of an earlier format that a rerun may take, with its reply."""
+        for line in () if self.log is None else self.log.former_lines():
+            if (row := self._read(line)) is not None:
+                yield line, row
+
     def _read(self, line: Line) -> Any:
         if line["error"] is not None:  # one that ended a run is worth another try
             return math.nan if self._drops and line.get("dropped") else None

@@ -17,6 +17,8 @@ from jzo._core.pytree import PyTree, dotted, is_array, is_key
 
 Line = dict[str, Any]
 
+# Format 1 had no field `format`, and its default solver asked for other points.
+LOG_FORMAT = 2
 _FIELDS = {"point", "seed", "value", "outputs", "seconds", "error"}
 _WORTH_A_SYNC = 1.0  # seconds of work, beside which waiting for the disk is nothing
 
@@ -64,6 +66,19 @@ def _parsed(text: bytes) -> Line | None:
     return line if isinstance(line, dict) and line.keys() >= _FIELDS else None
 
 
+def _format_of(line: Line) -> int:
+    number = line.get("format")
+    return number if isinstance(number, int) else 1
+
+
+def _refuse_newer(line: Line, path: pathlib.Path) -> None:
+    if _format_of(line) > LOG_FORMAT:
+        raise ValueError(
+            f"The log {path} has lines of format {line['format']}, newer than the "
+            f"{LOG_FORMAT} that this jzo reads. It was left as it is. Upgrade jzo."
+        )
+
+
 def _is_torn(text: bytes) -> bool:
     """Whether it may be what a crash left of a line, which is never valid JSON."""
     try:
@@ -78,11 +93,13 @@ class Log:
 
     Attributes:
         plans: what runs under `max_time` were planning, by the state they were in.
+        has_former_lines: whether any line is of an earlier format.
     """
 
     def __init__(self, path: pathlib.Path) -> None:
         self._earlier: dict[bytes, list[Line]] = collections.defaultdict(list)
         self.plans: dict[str, Line] = {}
+        self.has_former_lines = False
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             self._file = path.open("a+b")
@@ -106,6 +123,7 @@ class Log:
                     f"path as log=."
                 )
             if line is not None:
+                _refuse_newer(line, path)
                 self._keep(line)
             if not is_whole:  # a crash has torn it
                 if line is None:
@@ -117,6 +135,7 @@ class Log:
 
     def _keep(self, line: Line) -> None:
         self._earlier[_identity(line)].append(line)
+        self.has_former_lines |= _format_of(line) < LOG_FORMAT
         del line["point"]  # it may be large
         if plan := line.pop("plan", None):
             self.plans[plan["state"]] = plan
@@ -125,8 +144,15 @@ class Log:
         """The unused lines for this point and seed. Remove the one that you use."""
         return self._earlier.get(_identity(call), []) if self._earlier else []
 
+    def former_lines(self) -> Iterator[Line]:
+        """Read again, as their points were not kept."""
+        self._file.seek(0)
+        lines = filter(None, map(_parsed, self._file))
+        return (line for line in lines if _format_of(line) < LOG_FORMAT)
+
     def write(self, lines: list[Line]) -> None:
-        text = "".join(json.dumps(line, allow_nan=False) + "\n" for line in lines)
+        marked = (line | {"format": LOG_FORMAT} for line in lines)
+        text = "".join(json.dumps(line, allow_nan=False) + "\n" for line in marked)
         self._file.write(text.encode())
         self._file.flush()
         if sum(line["seconds"] or 0 for line in lines) > _WORTH_A_SYNC:

@@ -24,7 +24,7 @@ from jzo._objective.problem import (
     without_geometry,
 )
 from jzo._objective.source import Source
-from jzo._run import first_calls
+from jzo._run import first_calls, verdict
 from jzo._run.driver import attach
 from jzo._run.findings import Findings, of_first_process
 from jzo._run.host.dialogue import on_host
@@ -88,6 +88,14 @@ def open_engine(
         problem, blackbox, on_host(prepared, solver), max_time, recall
     ) as opened:
         yield opened
+
+
+def reopened(engine: Any, run: Run) -> Run:
+    """A resumed run, checked where the engine computes, so that nothing is compiled."""
+    config = engine.config
+    if engine.calls_python:
+        return on_host(verdict.reopened, config.solver)(config, run)
+    return verdict.reopened(config, run)
 
 
 def _needs_timing(

@@ -29,6 +29,7 @@ from jzo._sampling.sampler import Sampler, Sampling, checked_sampler
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.held import warn_of_held_integers
 from jzo._solvers.iteration import compiled_update
+from jzo._solvers.saved import Restored, Saved, filled
 from jzo._solvers.settings import with_staged_schedules
 from jzo._solvers.startup import begin
 from jzo._solvers.state import Info, State
@@ -148,6 +149,10 @@ class Solver(Node):
     def fitted_to(self, state: Any, saved: Mapping[str, Any]) -> Any:
         """A new state with the fields of a saved one, if the budget decides those."""
         return state
+
+    def _restored(self, space: ScaledSpace, fresh: Any, saved: Saved) -> Restored:
+        """A saved state, under the budget of the new state `fresh`."""
+        return Restored(filled(self.fitted_to(fresh, saved), saved))
 
     def cost(self, state: Any) -> Array:
         """The evaluations that the next iteration will use."""

@@ -41,6 +41,10 @@ class State(Node):
     def x(self) -> PyTree:
         return self.layout.unflatten(self.point, self.fixed)
 
+    def _choices(self) -> dict[str, bool]:
+        """What a save must say of the run, because no array does."""
+        return {}
+
     def __repr__(self) -> str:
         if is_traced(self) or not is_array(self.point):
             return f"{type(self).__name__}(<abstract>)"

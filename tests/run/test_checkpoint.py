@@ -17,24 +17,39 @@ from tests.support import ROOT, noisy, over, q, start_python
 
 FIXTURES = ROOT / "tests" / "fixtures"
 SAVED = {
-    f"{path.parent.name}/{path.name}": path for path in sorted(FIXTURES.glob("*/*/"))
+    f"{path.parent.name}/{path.name}": path
+    for path in sorted(FIXTURES.glob("format-*/*/"))
 }
+DEFAULTS = "auto", "blackbox", "limits", "surrogate", "whole"
 
 
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def test_a_killed_run_resumes_to_the_same_bits(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("names", "moments"),
+    [
+        pytest.param(["blackbox"], ["during a save"], id="a black box"),
+        pytest.param(
+            RUNS,
+            ["between saves", "during a save", "after a save"],
+            id="every solver at every moment",
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_a_killed_run_resumes_to_the_same_bits(names, moments, tmp_path, monkeypatch):
     # The victims share what they compile, and must round as this process does.
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    unbroken = {name: solve(name) for name in RUNS}
-    for moment in "between saves", "during a save", "after a save":
-        victim = start_python("-m", "tests.run.victim", tmp_path / moment, moment)
+    unbroken = {name: solve(name) for name in names}
+    for moment in moments:
+        arguments = tmp_path / moment, moment, *names
+        victim = start_python("-m", "tests.run.victim", *arguments)
         errors = victim.communicate()[1]
         assert victim.returncode == -signal.SIGKILL, errors
-        for name in RUNS:
+        for name in names:
             seen, folder = [], tmp_path / moment / name
             resumed = solve(name, checkpoint=folder, callback=seen.append)
             assert seen[0].num_iters == 6
@@ -92,11 +107,10 @@ def test_every_released_format_opens_whole_and_goes_on(fixture, tmp_path):
     longer = solve(name, checkpoint=folder, max_iters=26)
     assert (longer.success, longer.num_iters) == (True, 26)
     assert longer.fun < longer.initial_fun
-    if is_first and name in ("auto", "blackbox"):  # it goes on under another rule
+    if name in DEFAULTS:  # it may go on under another method
         assert abs(longer.x - opened.x).max() < 0.5
     else:
-        slack = 5e-3 if name == "surrogate" else 1e-3  # a fit magnifies rounding
-        assert longer.state.x.tolist() == pytest.approx(expected["later"], abs=slack)
+        assert longer.state.x.tolist() == pytest.approx(expected["later"], abs=1e-3)
     (manifest,) = folder.glob("*/manifest.json")
     version = json.loads(manifest.read_text())["format_version"]
     assert version == saves.FORMAT_VERSION

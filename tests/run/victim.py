@@ -41,7 +41,7 @@ def solve(name, **options):
     return jzo.minimize(fun, X0, constraint=jzo.box(-2, [2, 0.1, 2]), **options)
 
 
-def main(folder, moment):
+def main(folder, moment, *names):
     """Takes each run to the moment in a thread that then hangs, and kills them all."""
 
     arrived = threading.Semaphore(0)
@@ -64,7 +64,7 @@ def main(folder, moment):
     else:  # the new save is in place, and the old one is not yet removed
         sync = saves.sync
         saves.sync = lambda path: (path.name in RUNS and hang_at(2)) or sync(path)
-    for name in RUNS:
+    for name in names:
         arguments = options | {"checkpoint": pathlib.Path(folder, name)}
         threading.Thread(
             target=solve, args=[name], kwargs=arguments, daemon=True

@@ -16,7 +16,7 @@ import numpy as np
 from jzo._core import checks
 from jzo._run.checkpoint.snapshot import Snapshot
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # Orbax takes a path for a pattern, so it is shown none with other characters.
 _PLAIN_PATH = re.compile(r"[\w /.:,=+@~()-]*")
 

@@ -1,16 +1,18 @@
 """A run as named NumPy arrays, and the check that they suit another call."""
 
-import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jzo._core.pytree import named_leaves, with_leaves
+from jzo._core import checks
+from jzo._core.pytree import named_leaves
 from jzo._core.status import Status
-from jzo._run.records import Run
-from jzo._solvers.interface import Solver
+from jzo._run.host.dialogue import on_host
+from jzo._run.records import Run, RunConfig
+from jzo._solvers.saved import Misfit, Saved, arrays_of, filled, under
 
-PENDING = "pending."  # begins the names of values told in mid-iteration
+STATE = "state."  # begins the names of the solver's arrays,
+PENDING = "pending."  # and of values told in mid-iteration
 
 
 class Snapshot(NamedTuple):
@@ -19,12 +21,7 @@ class Snapshot(NamedTuple):
     arrays: dict[str, np.ndarray]
 
 
-def _is_stored(name: str) -> bool:
-    """The budget and the leaves that do not move belong to the call that resumes."""
-    return not name.startswith(("state.fixed", "state.budget"))
-
-
-def _variables(run: Run) -> list[str]:
+def variables_of(run: Run) -> list[str]:
     layout = run.state.layout
     return [
         f"{name}: {leaf.dtype}{list(leaf.shape)}" + ", integer" * bool(leaf.whole)
@@ -32,17 +29,22 @@ def _variables(run: Run) -> list[str]:
     ]
 
 
+def joined(state: Saved, run: Run) -> dict[str, np.ndarray]:
+    """The arrays of a state, and those of the rest of `run`."""
+    own = {STATE + name: array for name, array in state.items()}
+    leaves = own | named_leaves(run.replace(state=None))
+    return {name: np.asarray(leaf) for name, leaf in leaves.items()}
+
+
 def take(solver: str, run: Run) -> Snapshot:
-    leaves = named_leaves(run).items()
-    arrays = {name: np.asarray(leaf) for name, leaf in leaves if _is_stored(name)}
-    return Snapshot(solver, _variables(run), arrays)
+    return Snapshot(solver, variables_of(run), joined(arrays_of(run.state), run))
 
 
 def check(snapshot: Snapshot, solver: str, fresh: Run, source: str) -> None:
     """Refuses a snapshot of another solver, or of other variables."""
     for what, saved, wanted in [
         ("solver", snapshot.solver, solver),
-        ("problem shape", snapshot.variables, _variables(fresh)),
+        ("problem shape", snapshot.variables, variables_of(fresh)),
     ]:
         if saved != wanted:
             raise ValueError(
@@ -52,30 +54,32 @@ def check(snapshot: Snapshot, solver: str, fresh: Run, source: str) -> None:
             )
 
 
-def restore(snapshot: Snapshot, solver: Solver, fresh: Run, source: str) -> Run:
+def rebuilt(arrays: Saved, config: RunConfig, fresh: Run) -> Run:
+    """`fresh` with these arrays. A run that was started in NumPy goes on in it."""
+    restored = config.solver._restored
+    if isinstance(fresh.state.point, np.ndarray):
+        restored = on_host(restored, config.solver)
+    state, least_budget = restored(config.space, fresh.state, under(STATE, arrays))
+    run = filled(fresh.replace(state=None), arrays)
+    least_budget = np.maximum(run.stopping.least_budget, np.int32(least_budget))
+    stopping = run.stopping.replace(least_budget=least_budget)
+    return run.replace(state=state, stopping=stopping)
+
+
+def restore(snapshot: Snapshot, config: RunConfig, fresh: Run, source: str) -> Run:
     """The run in `snapshot`, under the budget and settings of the run `fresh`."""
-    check(snapshot, solver.identity(), fresh, source)
-    saved = {name.removeprefix("state."): one for name, one in snapshot.arrays.items()}
-    fresh = fresh.replace(state=solver.fitted_to(fresh.state, saved))
-
-    def stored(name: str, like: Any) -> Any:
-        if not _is_stored(name):
-            return like
-        if np.shape(snapshot.arrays.get(name, ())) != like.shape:
-            raise ValueError(
-                f"{source} does not fit this call: it has no array {name} of shape "
-                f"{like.shape}. It was left as it is. Use the same kind of constraint "
-                f"and solver as before, or start a new run elsewhere."
-            )
-        return snapshot.arrays[name].astype(like.dtype)
-
-    leaves = [stored(name, like) for name, like in named_leaves(fresh).items()]
-    run = with_leaves(fresh, leaves)
+    check(snapshot, config.solver.identity(), fresh, source)
+    try:
+        run = rebuilt(snapshot.arrays, config, fresh)
+    except Misfit as misfit:
+        raise ValueError(
+            f"{source} does not fit this call: {misfit}, or start a new run elsewhere. "
+            f"It was left as it is."
+        ) from None
     if not np.array_equal(run.state.key, fresh.state.key):
-        warnings.warn(
+        checks.warn(
             f"{source} was started with another key, and goes on with that one. Give "
-            f"each key a run of its own.",
-            stacklevel=5,
+            f"each key a run of its own."
         )
     # A failed run gets another try, and a new tolerance needs new evidence.
     failed = run.stopping.status >= Status.UNFINISHED

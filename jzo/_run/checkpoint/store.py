@@ -13,9 +13,11 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jzo._core.pytree import named_leaves, with_leaves
-from jzo._run.checkpoint import lock, migration, saves, snapshot
-from jzo._run.checkpoint.snapshot import PENDING, Snapshot
+from jzo._run.checkpoint import lock, saves, snapshot
+from jzo._run.checkpoint.former import formats, rules
+from jzo._run.checkpoint.snapshot import PENDING, STATE, Snapshot
 from jzo._run.records import Run, RunConfig
+from jzo._solvers.saved import CHOICES
 
 _SAVE = re.compile(r"save-(\d{9,})")
 _SCRATCH = ".jzo-scratch"  # holds a save that is half written or half removed
@@ -30,6 +32,7 @@ class Store:
     """
 
     _migrated: str | None = None  # the checksum of what an older format turned into
+    former_ask: rules.FormerAsk | None = None  # what that format had asked for
 
     def __init__(self, folder: Any, solver: str, is_shared: bool = False) -> None:
         if not isinstance(folder, str | os.PathLike) or _URL.search(str(folder)):
@@ -63,20 +66,27 @@ class Store:
             source, version = f"The checkpoint {path}", manifest["format_version"]
             is_old = version < saves.FORMAT_VERSION
             if is_old:
-                snapshot.check(saved, self.solver, fresh, source)
-                saved = migration.migrated(saved, version, config, fresh)
-            run = snapshot.restore(saved, config.solver, fresh, source)
+                saved = formats.migrated(saved, version, config, fresh, source)
+            run = snapshot.restore(saved, config, fresh, source)
+            self.former_ask = rules.ask_in(saved.arrays)
             names = sorted(name for name in saved.arrays if name.startswith(PENDING))
             pending = [saved.arrays[name] for name in names]
             self._on_disk = manifest["sha256"]
             if is_old:  # it stays on disk until the run has something new to save
                 self._migrated = saves.digest(self._snapshot(run, pending))
-        if self.is_shared:
-            mine = snapshot.take(self.solver, run)
-            shared = multihost_utils.broadcast_one_to_all(mine.arrays)
-            leaves = named_leaves(run) | shared
-            run = with_leaves(run, leaves.values())
-        return run, pending
+        return self._of_first_process(config, run) if self.is_shared else run, pending
+
+    def _of_first_process(self, config: RunConfig, run: Run) -> Run:
+        mine = snapshot.take(self.solver, run).arrays
+        # Its choices decide which arrays there are, so they go first.
+        choices = {k: one for k, one in mine.items() if k.startswith(STATE + CHOICES)}
+        theirs = choices and multihost_utils.broadcast_one_to_all(choices)
+        if theirs != choices:
+            run = snapshot.rebuilt(mine | theirs, config, run)
+            mine = snapshot.take(self.solver, run).arrays
+        shared = multihost_utils.broadcast_one_to_all(mine)
+        leaves = [shared.get(name, leaf) for name, leaf in named_leaves(run).items()]
+        return with_leaves(run, leaves)
 
     def _snapshot(self, run: Run, pending: Iterable[np.ndarray]) -> Snapshot:
         saved = snapshot.take(self.solver, run)

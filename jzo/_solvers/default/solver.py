@@ -13,7 +13,7 @@ from jzo._estimator.oracle import Oracle
 from jzo._sampling.directions import Directions
 from jzo._sampling.sampler import Sampler, checked_sampler
 from jzo._sets.scaled_space import ScaledSpace
-from jzo._solvers.default import controller
+from jzo._solvers.default import controller, resuming
 from jzo._solvers.default.chart import chart_of
 from jzo._solvers.default.goal import TOLERANCE, goal_of
 from jzo._solvers.default.incumbent import first_incumbent
@@ -29,6 +29,7 @@ from jzo._solvers.default.request import Request, cost_of, request_of
 from jzo._solvers.default.state import DefaultState
 from jzo._solvers.default.trials import no_trials
 from jzo._solvers.interface import OwnOutputs, Solver, check_solver
+from jzo._solvers.saved import Restored, Saved
 from jzo._solvers.state import Info, State, common_fields
 
 _MOST_FRUITLESS = 40  # iterations in a row with no new point, after which a run ends
@@ -93,6 +94,11 @@ class Auto(Solver):
             pairs = search.calibration.count(state._plan)
             new = new.replace(batch_size=xp.asarray(pairs, np.int32))
             return typed_like(new, new)
+
+    def _restored(
+        self, space: ScaledSpace, fresh: DefaultState, saved: Saved
+    ) -> Restored:
+        return resuming.restored(self, space, fresh, saved)
 
     def cost(self, state: DefaultState) -> Array:
         with like_numpy():

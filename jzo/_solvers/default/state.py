@@ -99,3 +99,7 @@ class DefaultState(State):
     @property
     def _plan(self) -> Plan:
         return self.sampler.route
+
+    def _choices(self) -> dict[str, bool]:
+        has_limits = self.search.outputs is not None
+        return {"has_model": self._plan.model_pairs > 0, "has_limits": has_limits}
