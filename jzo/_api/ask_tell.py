@@ -241,9 +241,9 @@ class AskTell:
     def _tell_opening(self, opening: Opening, outputs: Layout | None) -> None:
         if self._store is not None and outputs is not None and not as_form(outputs):
             raise TypeError(
-                "With checkpoint, the outputs must be numbers or arrays in plain dicts, "
-                "lists and tuples, so that a later process can read their form. Nothing "
-                "was recorded. Convert them, as with dict(series)."
+                "With checkpoint, the outputs must be numbers or arrays in plain "
+                "dicts, lists and tuples, so that a later process can read their form. "
+                "Nothing was recorded. Convert them, as with dict(series)."
             )
         with self._locked():
             if self._findings().num_evals > opening.tries:

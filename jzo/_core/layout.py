@@ -23,12 +23,21 @@ from jzo._core.pytree import (
 )
 
 
+@functools.cache
+def _ends(whole: np.dtype, real: np.dtype) -> tuple[Any, Any]:
+    """The least and greatest floats that fit in an integer type."""
+    ends = np.iinfo(whole)
+    least, most = real.type(ends.min), real.type(ends.max)
+    return least, most if int(most) <= ends.max else np.nextafter(most, least)
+
+
 class Variable(NamedTuple):
     """A leaf that moves, and where it starts in the flat vector.
 
     Attributes:
         whole: whether it takes whole numbers only, or that for each of its entries.
         is_int: it was written as integers, and is handed back as integers.
+        int_type: their type, unless that is Python's own.
     """
 
     start: int
@@ -37,6 +46,7 @@ class Variable(NamedTuple):
     labels: Labels | None = None  # if it is a pandas Series
     whole: bool | tuple[bool, ...] = False
     is_int: bool = False
+    int_type: np.dtype | None = None
 
     @property
     def stop(self) -> int:
@@ -46,7 +56,10 @@ class Variable(NamedTuple):
         """`part` may have leading axes."""
         xp = np if isinstance(part, np.ndarray | np.generic) else jnp
         if self.is_int:
-            return xp.round(part).astype(int)
+            dtype = np.dtype(self.int_type or int)
+            dtype = dtype if xp is np else jax.dtypes.canonicalize_dtype(dtype)
+            ends = _ends(dtype, part.dtype)
+            return xp.clip(xp.round(part), *ends).astype(dtype)
         marks = self.whole is True or np.reshape(self.whole, self.shape)
         nearest = xp.round(part) + 0  # which turns −0 into 0
         return xp.where(np.broadcast_to(marks, part.shape), nearest, part)[()]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jzo._core.labels import is_series
+from jzo._core.labels import is_series, series_values
 from jzo._core.layout import Layout, Variable, has_type, layout_of, per_leaf, resolved
 from jzo._core.placement import beside
 from jzo._core.pytree import AnyArray, PyTree, array_module, is_array, lists_to_arrays
@@ -58,7 +58,10 @@ def _with_whole_numbers(
             return leaf
         whole = is_whole[leaf.start : leaf.stop]
         if whole.all():
-            return leaf._replace(whole=True, is_int=has_type(value, jnp.integer))
+            is_int = has_type(value, jnp.integer)
+            value = series_values(value) if is_series(value) else value
+            int_type = value.dtype if is_int and is_array(value) else None
+            return leaf._replace(whole=True, is_int=is_int, int_type=int_type)
         return leaf._replace(whole=bool(whole.any()) and tuple(whole.tolist()))
 
     leaves = map(marked, layout.leaves, jax.tree.leaves(written))

@@ -25,7 +25,8 @@ from jzo._core.start import Start, read_start
 from jzo._objective.blackbox import Blackbox
 from jzo._objective.replies import Form
 from jzo._objective.signature import takes_sample, takes_seed
-from jzo._sets.base import ConvexSet, as_set, flat_values
+from jzo._sets.base import ConvexSet, as_set, flat_values, with_staged_projections
+from jzo._sets.integer_types import within_integer_types
 from jzo._sets.limits import limits_on
 from jzo._sets.scaled_space import ScaledSpace
 
@@ -244,6 +245,7 @@ def space_of(
         if not is_traced(scale) and not (scale > 0).all():
             raise ValueError(f"scale must be > 0, but got {problem._scale!r}.")
     region = None if region is None else region.bind(layout, fixed)
+    region = within_integer_types(region, layout)
     if problem._keep_feasible is not None:
         keeps_feasible = problem._keep_feasible
     is_even = all(np.size(one) == 1 for one in jax.tree.leaves(problem._scale))
@@ -256,6 +258,15 @@ def space_of(
     return ScaledSpace(
         region, scale, keeps_feasible, is_even, layout.is_whole, limits, num_residuals
     )
+
+
+def picklable(problem: Problem, start: Start) -> Problem:
+    """The problem less the user's functions of x, for a start that has been read."""
+    problem = copy.copy(problem)
+    layout, _, fixed = start
+    problem._constraint = with_staged_projections(problem._constraint, layout, fixed)
+    problem._frozen = problem._integer = None
+    return problem
 
 
 def without_geometry(problem: Problem) -> Problem:

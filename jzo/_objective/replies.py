@@ -6,6 +6,7 @@ as the value ‖r‖² with the outputs (r, the user's outputs or None).
 
 import ast
 import json
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from jzo._core.labels import Labels, is_series, series_values
 from jzo._core.layout import Layout, Variable
 from jzo._core.pytree import AnyArray, PyTree, is_array, lists_to_arrays
 
-_PASS_HAS_AUX = " If it is a pair (value, outputs), pass has_aux=True to minimize."
+_PASS_HAS_AUX = " If it is a pair (value, outputs), pass has_aux=True."
 
 
 class Form(NamedTuple):
@@ -226,6 +227,33 @@ def host_rows(
         np.asarray(one, float).reshape(count or 1, -1) for one in (values, *arrays)
     ]
     return np.concatenate(parts, 1), layout
+
+
+def told_rows(
+    replies: Iterable[Any], has_aux: bool, outputs: Layout | None
+) -> tuple[np.ndarray, Layout | None]:
+    """A value or a row for each reply, and the outputs' layout if it is known."""
+    if not has_aux:
+        return np.array(
+            [np.nan if one is None else as_value(one) for one in replies]
+        ), None
+    rows: list[Any] = []
+    for reply in replies:
+        is_bare = _is_pair(reply) and reply[1] is None
+        value = reply[0] if is_bare or (_is_pair(reply) and reply[0] is None) else reply
+        if value is None or (
+            isinstance(value, float | np.floating) and np.isnan(value)
+        ):
+            rows.append(np.nan)
+            continue
+        row, found = host_rows(reply, None)
+        check_unchanged(found, outputs)
+        rows.append(row[0])
+        outputs = found
+    table = np.empty((len(rows), 1 + (outputs.size if outputs else 0)))
+    for index, row in enumerate(rows):
+        table[index] = row
+    return table, outputs
 
 
 def _outline(layout: Layout) -> PyTree:

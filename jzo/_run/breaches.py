@@ -86,7 +86,13 @@ def breaches(config: RunConfig, run: Run) -> Breaches | None:
 
     count = seen.count.astype(seen.mean.dtype)
     error = ratio(seen.deviation, xp.sqrt(count))
-    error = xp.where(is_limited, xp.maximum(error, own.error), 0)  # a few may tie
+    # A few samples may tie by chance, so the run's own error counts too. But not if
+    # nothing has shown noise, nor by more than a bool that always ties can be off.
+    is_tied = (seen.squares == 0) & (count > 0)
+    is_bool = is_tied & ((seen.mean == 0) | (seen.mean == 1))
+    doubt = xp.where(is_bool, xp.minimum(own.error, ratio(1, count)), own.error)
+    is_exact = is_tied & ~xp.asarray(solver.has_seen_noise(run.state))
+    error = xp.where(is_limited & ~is_exact, xp.maximum(error, doubt), 0)
     found = judged(seen.mean, error, _CLEAR + ratio(3, count))
     is_missing = is_limited & (count == 0) & (fresh.at_answer.count > 0)
     found = Breaches(

@@ -19,7 +19,7 @@ from jzo._run.clock import NO_CLOCK_UNDER_JIT, logged_plan
 from jzo._run.findings import Findings
 from jzo._run.host.dialogue import on_host
 from jzo._run.host.engine import HostEngine
-from jzo._run.records import Run
+from jzo._run.records import Run, RunConfig
 from jzo._sets.scaled_space import ScaledSpace
 
 _MOST_TRIES = 20  # enough for a black box that fails half of the time
@@ -30,11 +30,11 @@ _OVERHEAD_SECONDS = 2e-5  # about what jzo adds to a call
 _allowed = compiled(ScaledSpace.allowed)
 
 
-def _points_to_try(engine: HostEngine, run: Run) -> Iterator[np.ndarray]:
+def points_to_try(config: RunConfig, run: Run) -> Iterator[np.ndarray]:
     """The start twice, and then points ever further off, as F may fail just there."""
-    start, space = np.asarray(run.start), engine.config.space
+    start, space = np.asarray(run.start), config.space
     yield from (start, start)
-    allowed = on_host(_allowed, engine.config.solver)
+    allowed = on_host(_allowed, config.solver)
     sizes = np.where(start == 0, 1, abs(start)) if space.scale is None else space.scale
     rng = np.random.default_rng(np.asarray(run.state.key))
     for radius in np.geomspace(1e-3, 1, _MOST_TRIES - 2):
@@ -87,7 +87,7 @@ class FirstCaller:
                 "With has_aux, a black box takes one call to show its outputs and one "
                 "for the final value. Raise max_evals."
             )
-        for point in _points_to_try(self.engine, self.run):
+        for point in points_to_try(self.engine.config, self.run):
             is_late = self.num_evals and self.evaluator.tally.waited > self.max_time
             if self.evaluator.outputs or is_late or self.num_evals + 2 > self.max_evals:
                 break

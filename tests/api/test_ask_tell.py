@@ -114,3 +114,92 @@ def test_a_pickle_of_format_1s_auto_goes_on_from_its_answer():
     while not run.done:
         run.tell(run.ask(), [abs(x - 0.3).sum() for x in run.ask().points])
     np.testing.assert_allclose(run.result().x, 0.3, atol=1e-3)
+
+
+def shop(x, seed):
+    """It fails at the very start, so that showing its outputs takes three tries."""
+    if x["price"] == 1 and x["staff"] == 4:
+        return None
+    demand = 9 - x["price"] + np.random.default_rng(seed).normal(0, 0.1)
+    return x["staff"] - x["price"] * demand, {"load": demand - 2.0 * x["staff"]}
+
+
+SHOP = {
+    "x0": {"price": 1.0, "staff": 4},
+    "key": 0,
+    "integer": lambda x: {"staff": True},
+    "max_evals": 40,
+}
+BUSY = {"subject_to": jzo.box(None, {"load": 0})}
+KNOWN = {"known": ([{"price": 3, "staff": 5}], [(-13, {"load": -4})])}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [BUSY, BUSY | KNOWN, {"has_aux": True, "solver": jzo.vrg_zo(0.01, 0.1, 2)}],
+)
+def test_with_outputs_it_takes_the_steps_of_minimize(options):
+    calls, asked = [], []
+
+    def simulate(x, seed):
+        calls.append((x, seed))
+        value, outputs = shop(x, seed)
+        return value, outputs
+
+    fun = jzo.blackbox(simulate, on_error="drop")
+    expected, run = jzo.minimize(fun, **SHOP | options), jzo.AskTell(**SHOP | options)
+    while not run.done:
+        run = pickle.loads(pickle.dumps(run))
+        ask = run.ask()
+        asked += zip(ask.points, ask.seeds, strict=True)
+        run.tell(ask, map(shop, ask.points, ask.seeds))
+    assert asked == calls
+    assert (run.result().aux, run.result().num_evals) == (expected.aux, len(calls))
+
+
+def test_with_outputs_it_can_be_saved_from_the_first_ask_on(tmp_path):
+    options = SHOP | BUSY | KNOWN | {"max_evals": 14}
+    plain, behind = jzo.AskTell(**options), jzo.AskTell(**options, checkpoint=tmp_path)
+    while not plain.done:
+        ask = plain.ask()
+        for run in plain, jzo.AskTell(**options, checkpoint=tmp_path):
+            run.tell(ask.id, map(shop, ask.points, ask.seeds))
+    assert (run.done, run.result().aux) == (True, plain.result().aux)
+    with pytest.raises(RuntimeError, match="make a new AskTell"):
+        behind.tell(behind.ask(), [(0.0, {"load": 0.0})])
+
+
+def test_wrong_outputs_are_refused_and_nothing_is_lost():
+    run = jzo.AskTell(**SHOP | BUSY)
+    first = run.ask()
+    for reply, words in [(1.0, "pair"), ((1.0, {"other": 0}), "subject_to")]:
+        with pytest.raises((TypeError, ValueError), match=words):
+            run.tell(first, [reply])
+    assert run.result().status == jzo.Status.UNFINISHED
+    run.tell(first, [(1.0, {"load": 0})])
+    with pytest.raises(TypeError, match="same structure"):
+        run.tell(run.ask(), [(1.0, {"load": [0, 0]})] * len(run.ask()))
+
+
+def test_no_ask_is_empty_and_the_run_ends_when_no_point_is_left():
+    table, ids = np.random.default_rng(0).normal(size=(3, 3)), []
+    options = {"integer": True, "constraint": jzo.box(0, 2), "max_evals": 200}
+    run = jzo.AskTell([1, 1], key=0, **options)
+    while not run.done:
+        ask = run.ask()
+        assert len(ask) > 0
+        ids.append(ask.id)
+        run.tell(ask, [table[tuple(x)] for x in ask.points])
+    result = run.result()
+    assert len(set(ids)) == len(ids) < result.num_iters
+    assert (result.fun, result.status) == (table.min(), jzo.Status.CONVERGED)
+    assert "no point with whole numbers that it has not evaluated" in result.message
+    assert "tol" not in result.message
+
+
+def test_a_bool_that_is_false_without_noise_is_never_met():
+    run = jzo.AskTell([1.0, 1.0], key=0, subject_to=jzo.box({"ok": 1}), max_evals=40)
+    while not run.done:
+        run.tell(run.ask(), [(x @ x, {"ok": False}) for x in run.ask().points])
+    assert run.result().status == jzo.Status.INFEASIBLE
+    assert "`ok` is 0, which is 1 too low" in run.result().message

@@ -172,3 +172,43 @@ def test_plots_draw_the_numbers_of_the_sweep(runs):
     cells = jzo.plot.heatmap(runs, ax=right).images[0].get_array().filled(np.nan)
     np.testing.assert_allclose(cells, runs.mean.reshape(3, 2).T)
     right.figure.draw_without_rendering()
+
+
+def test_it_reports_the_outputs_and_keeps_an_integer_type():
+    runs = jzo.sweep(
+        lambda x: (-1.0 * x, {"half": x / 2}),
+        np.int8(100),
+        solver=jzo.vrg_zo,
+        settings={"learning_rate": [0.01, 50.0], "smoothing": 1.0, "batch_size": 2},
+        seeds=2,
+        max_iters=8,
+        has_aux=True,
+        integer=True,
+    )
+    assert (runs.x.dtype, runs.x.tolist()) == (np.int8, [[100, 100], [127, 127]])
+    np.testing.assert_array_equal(runs.aux["half"], runs.x / 2)
+    assert runs.to_pandas()["aux.half"].tolist() == [50, 50, 63.5, 63.5]
+    assert runs.to_pandas(by_setting=True)["aux.half"].tolist() == [50, 63.5]
+
+
+def test_limits_need_the_default_solver():
+    with pytest.raises(ValueError, match="subject_to needs the default solver"):
+        sweep(subject_to=jzo.box(0))
+
+
+@pytest.mark.slow
+def test_the_best_setting_is_one_that_meets_the_limits():
+    """The large batch does not fit in the budget, so its runs stay at the start."""
+    runs = jzo.sweep(
+        lambda x: (x, {"square": x**2}),
+        1.0,
+        solver=jzo.auto,
+        settings={"batch_size": [1, 64]},
+        seeds=2,
+        max_evals=60,
+        constraint=jzo.box(0, 9),
+        subject_to=jzo.box({"square": 4}),
+    )
+    assert runs.fun[1].max() < runs.fun[0].min()
+    assert runs.best == {"batch_size": 1}
+    np.testing.assert_allclose(runs.aux["square"][0], 4, rtol=1e-3)

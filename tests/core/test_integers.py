@@ -136,3 +136,27 @@ def test_sweep_and_ask_tell_take_it():
         assert ask.points[0].dtype.kind == "i"
         run.tell(ask, map(fun, ask.points))
     assert runs.x[0, 0].tolist() == run.result().x.tolist() == [7, -2]
+
+
+@pytest.mark.parametrize("solver", [jzo.auto(), jzo.vrg_zo(20.0, 1.0, 2)], ids=repr)
+@pytest.mark.parametrize("constraint", [None, jzo.box(-999, 999), jzo.l2_ball(999)])
+def test_an_integer_type_keeps_its_range(solver, constraint):
+    def fun(x):
+        assert (x["up"].dtype, x["down"].dtype) == (np.int8, np.uint32)
+        return float(x["down"]) - float(x["up"])
+
+    x0 = {"up": np.int8(100), "down": np.uint32(9)}
+    options = {"solver": solver, "constraint": constraint, "max_evals": 100}
+    x = jzo.minimize(jzo.blackbox(fun), x0, key=0, integer=True, **options).x
+    assert (x["up"], x["up"].dtype, x["down"] < 2) == (127, np.int8, True)
+
+
+def test_a_wide_integer_type_stops_at_its_end():
+    layout, _, fixed = read_start(np.array([0, 0], np.int32), None, True)
+    for library in np, jnp:
+        x = layout.unflatten(library.asarray([-1e10, 1e10], np.float32), fixed)
+        assert (x.dtype, x.tolist()) == (np.int32, [-(2**31), 2**31 - 128])
+    with pytest.raises(ValueError, match="range of its type"):
+        jzo.AskTell(
+            np.int8(0), key=0, integer=True, constraint=jzo.box(200), max_evals=9
+        )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jzo._core import checks
-from jzo._core.pytree import PyTree
+from jzo._core.pytree import PyTree, named_leaves
 from jzo._core.status import Status
 from jzo._run.history import History
 
@@ -20,6 +20,8 @@ class Sweep:
         seeds: the key of each run of a setting.
         x, fun, fun_stderr, initial_fun, status, num_iters, num_evals, history: as in
             `Result`.
+        aux, aux_stderr: with `has_aux` or `subject_to`, the outputs' means at each `x`,
+            and their standard errors. Otherwise None.
 
     Examples:
         >>> import jzo
@@ -42,6 +44,8 @@ class Sweep:
     num_evals: np.ndarray
     history: History
     initial_fun: np.ndarray
+    aux: PyTree = None
+    aux_stderr: PyTree = None
 
     @property
     def success(self) -> np.ndarray:
@@ -50,7 +54,10 @@ class Sweep:
     @property
     def mean(self) -> np.ndarray:
         """The mean of `fun` over each setting's successful runs, or NaN if none."""
-        return np.ma.masked_array(self.fun, ~self.success, float).mean(1).filled(np.nan)
+        return self._over_successes(self.fun)
+
+    def _over_successes(self, values: np.ndarray) -> np.ndarray:
+        return np.ma.masked_array(values, ~self.success, float).mean(1).filled(np.nan)
 
     def interval(self, confidence: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Student's interval for `mean`. It is NaN with fewer than two runs."""
@@ -66,7 +73,10 @@ class Sweep:
 
     @property
     def best_index(self) -> int:
-        """The lowest `mean` among the settings with the fewest failed runs."""
+        """The lowest `mean` among the settings with the fewest failed runs.
+
+        A run that breaks a limit of `subject_to` has failed.
+        """
         if not self.success.any():
             names = sorted({Status(code).name for code in self.status.ravel()})
             raise ValueError(
@@ -81,13 +91,24 @@ class Sweep:
         return self.settings[self.best_index]
 
     def to_pandas(self, *, by_setting: bool = False) -> Any:
-        """A row for each run, or with `by_setting` for each setting."""
+        """A row for each run, or with `by_setting` for each setting.
+
+        Each output that is one number has a column, such as `aux.service`.
+        """
         pandas = checks.optional_import("pandas", "pandas", "Sweep.to_pandas")
         table = pandas.DataFrame(self.settings)
+        outputs = {
+            name: leaf
+            for name, leaf in named_leaves({"aux": self.aux}).items()
+            if np.ndim(leaf) == 2
+        }
         if by_setting:
             lower, upper = self.interval()
             failed = (~self.success).sum(1)
-            return table.assign(mean=self.mean, lower=lower, upper=upper, failed=failed)
+            means = {name: self._over_successes(one) for name, one in outputs.items()}
+            return table.assign(
+                mean=self.mean, lower=lower, upper=upper, failed=failed, **means
+            )
         table = table.loc[table.index.repeat(len(self.seeds))].reset_index(drop=True)
         columns = "fun", "fun_stderr", "success", "num_iters", "num_evals"
         return table.assign(
@@ -95,6 +116,7 @@ class Sweep:
             **{name: getattr(self, name).ravel() for name in columns},
             status=[Status(code).name for code in self.status.ravel()],
             initial_fun=self.initial_fun.ravel(),
+            **{name: one.ravel() for name, one in outputs.items()},
         )
 
     def __repr__(self) -> str:

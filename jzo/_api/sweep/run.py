@@ -20,14 +20,14 @@ from jzo._core.placement import replicated, unplaced
 from jzo._core.pytree import Opaque, PyTree, Scalar, is_traced
 from jzo._core.start import Start
 from jzo._estimator.traced import Objective
-from jzo._objective.evaluation import staged
-from jzo._objective.problem import Problem, require_traceable, start_of
+from jzo._objective.evaluation import staged, with_traced_outputs
+from jzo._objective.problem import Problem, outputs_of, require_traceable, start_of
 from jzo._run.driver import Driver
 from jzo._run.loop import CompiledEngine
 from jzo._run.preparation import prepare, read_budget
 from jzo._sampling.counter import key_words
 from jzo._solvers.held import warn_of_held_integers
-from jzo._solvers.interface import Solver, check_solver
+from jzo._solvers.interface import Solver, check_solver, suited
 from jzo._solvers.settings import with_staged_schedules
 
 _FIELDS = (
@@ -39,6 +39,8 @@ _FIELDS = (
     "num_evals",
     "history",
     "initial_fun",
+    "_aux",
+    "_aux_stderr",
 )
 
 _ROW = "runs with one key"
@@ -146,6 +148,8 @@ def sweep(
     scale: PyTree = None,
     frozen: Any = None,
     integer: Any = None,
+    has_aux: bool = False,
+    subject_to: Any = None,
     tol: Scalar | None = None,
     devices: Sequence[Any] | None = None,
     piece_size: int | None = None,
@@ -164,6 +168,7 @@ def sweep(
         devices: those to share the runs among. By default, all of this process's.
         piece_size: the most runs at a time. By default, as many as fit in memory.
         fun, x0, max_evals and the rest: as in `minimize`. The budget is for each run.
+            There is no `known`.
 
     Returns:
         A `jzo.Sweep`.
@@ -191,6 +196,8 @@ def sweep(
         scale=scale,
         frozen=frozen,
         integer=integer,
+        has_aux=has_aux,
+        subject_to=subject_to,
     )
     if not callable(solver):
         raise TypeError(
@@ -208,10 +215,12 @@ def sweep(
     # A sweep has a mesh of its own, and is too large to run uncompiled.
     with jax.set_mesh(None), jax.disable_jit(False):
         problem, x0 = unplaced((problem, x0))
-        solvers = [with_staged_schedules(check_solver(solver(**row))) for row in rows]
+        solvers = [suited(check_solver(solver(**row)), problem) for row in rows]
+        solvers = list(map(with_staged_schedules, solvers))
+        layout, point, fixed = start_of(problem, x0)
+        problem = with_traced_outputs(problem, layout, fixed)
         # Errors that need values, not tracers, come before any compiling of the sweep.
         prepare(problem, solvers[0], x0, 0, *limits, tol)
-        layout, point, fixed = start_of(problem, x0)
         warn_of_held_integers(problem, layout, point, fixed)
         problem = staged(problem, layout, fixed)
         if is_traced((problem, solvers)):
@@ -233,4 +242,6 @@ def sweep(
         ]
     order = np.argsort([index for group in groups for index in group.indices])
     points, *fields = jax.tree.map(lambda *part: np.concatenate(part)[order], *parts)
+    if (outputs := outputs_of(problem)) is not None:
+        fields[-2:] = (outputs.unflatten(flat, ()) for flat in fields[-2:])
     return Sweep(rows, seeds, layout.unflatten(points, fixed), *fields)

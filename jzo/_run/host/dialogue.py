@@ -178,6 +178,13 @@ class Dialogue:
             return Request(iteration, groups)
         return self._next_request()
 
+    def skip_empty_requests(self) -> None:
+        """Does the iterations whose points are all known already."""
+        while self.config.solver._asks_and_tells and self.is_iterating:
+            if any(len(points) for points, _ in self.request().groups):
+                return
+            self.reply(np.zeros((0, *row_shape(self.config.outputs))))
+
     def _next_request(self) -> Request:
         group = self._group_size
         self._asked = self._asked or _replay(self.config, self.run, self._tables())[1]
