@@ -187,13 +187,27 @@ def test_a_finished_run_under_limits_stays_so_until_it_gets_more(path, tmp_path)
     assert longer.fun == pytest.approx(0.08, abs=1e-4)
 
 
-def test_a_result_that_holds_an_old_state_can_be_read_and_resumed(monkeypatch):
+def unmigrated(path):
+    """What `AskTell.__setstate__` is given."""
+    held = {}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jzo.AskTell, "__setstate__", lambda _, one: held.update(one))
+        pickle.loads(path.read_bytes())
+    return held
+
+
+def test_values_told_in_the_middle_of_an_old_iteration_still_count():
+    path = THIRD / "descent.pickle"
+    held, run = unmigrated(path), object.__new__(jzo.AskTell)
+    run.__setstate__(held | {"held": (*held["held"][:2], (np.ones(2),))})
+    assert run.result().num_evals == reported(path)["num_evals"] + 2
+
+
+def test_a_result_that_holds_an_old_state_can_be_read_and_resumed():
     """A pickled `AskTell` holds the same run that a pickled `Result` would."""
-    path, held = THIRD / "ask-tell.pickle", {}
+    path = THIRD / "ask-tell.pickle"
     result = pickle.loads(path.read_bytes()).result()
-    monkeypatch.setattr(jzo.AskTell, "__setstate__", lambda _, one: held.update(one))
-    pickle.loads(path.read_bytes())
-    old = result.replace(_run=held["held"][1])
+    old = result.replace(_run=unmigrated(path)["held"][1])
     assert flat([old.x, old.state.x]) == [reported(path)["x"]] * 2
     resumed = jzo.minimize(jzo.blackbox(smooth), X0, resume=old, **USUAL)
     assert resumed.fun < old.fun

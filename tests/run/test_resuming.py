@@ -106,6 +106,7 @@ def test_a_run_keeps_its_model_or_its_lack_of_one(first, second):
     assert result.fun <= begun.fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_black_box_first", [True, False])
 def test_a_black_box_and_a_jax_objective_open_each_others_runs(
     is_black_box_first, tmp_path

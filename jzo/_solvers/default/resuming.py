@@ -88,8 +88,9 @@ def _replanned(
     has_model = has_model and (solver.batch_size or 1) <= LARGEST_MODEL_BATCH
     if has_model == fresh._choices()["has_model"]:
         return fresh
-    settings = solver.batch_size, solver._is_model_only, has_model
-    plan = make_plan(space, fresh.layout, *limits_of(fresh), *settings)
+    evals, iters = limits_of(fresh)
+    batch, is_model_only = solver.batch_size, solver._is_model_only
+    plan = make_plan(space, fresh.layout, evals, iters, batch, is_model_only, has_model)
     sampler = fresh.sampler.replace(batch=plan.pairs, route=plan)
     blank = State(**common_fields(fresh)).replace(sampler=sampler)
     return _started(solver.replace(known=None), space, blank)

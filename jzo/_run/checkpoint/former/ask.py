@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jzo._core.pytree import named_leaves
+from jzo._core.pytree import AnyArray, named_leaves
 from jzo._estimator.queries import LASTING
 from jzo._run.checkpoint.former.rules import FormerAsk
 from jzo._run.host.dialogue import Dialogue, Request, on_host
@@ -25,7 +25,7 @@ class FormerDialogue(DirectDialogue):
     def _next_request(self) -> Request:
         if self.former_ask is None:
             return super()._next_request()
-        return Request(LASTING, iter([tuple(self.former_ask)]))
+        return Request(LASTING, iter([self.former_ask]))
 
     def _take_reply(self, values: np.ndarray) -> None:
         if self.former_ask is None:
@@ -36,9 +36,7 @@ class FormerDialogue(DirectDialogue):
         self.former_ask = None
 
 
-def _with_values(
-    config: RunConfig, run: Run, ask: FormerAsk, values: np.ndarray
-) -> Run:
+def _with_values(config: RunConfig, run: Run, ask: FormerAsk, values: AnyArray) -> Run:
     """They are evaluations, but no iteration of the present rule."""
     state, rows = run.state, goal_of(config.space).cleaned(values.reshape(-1, 1))
     incumbent, best = state.incumbent, rows[:, 0].argmin()

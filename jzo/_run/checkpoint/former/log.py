@@ -13,6 +13,7 @@ import numpy as np
 
 from jzo._core.budget import UNLIMITED
 from jzo._core.layout import Layout
+from jzo._core.pytree import AnyArray
 from jzo._objective.evaluator import Evaluator
 from jzo._objective.log import plain
 from jzo._run import history
@@ -23,7 +24,6 @@ from jzo._solvers.default.goal import goal_of
 from jzo._solvers.default.incumbent import Incumbent, first_incumbent
 from jzo._solvers.default.resuming import restarted
 from jzo._solvers.default.solver import Auto, Surrogate
-from jzo._solvers.state import Info
 
 _MASK = 2**31 - 1
 _OTHER_SAMPLES = (
@@ -39,8 +39,8 @@ class Calls(NamedTuple):
             Any other sample counted on from the evaluations before its iteration.
     """
 
-    points: np.ndarray
-    rows: np.ndarray
+    points: AnyArray
+    rows: AnyArray
     numbers: np.ndarray
     is_lasting: np.ndarray
 
@@ -109,7 +109,8 @@ def _of_this_run(config: RunConfig, evaluator: Evaluator, run: Run) -> Calls | N
             found.append((point, row, line.get("sample", line["seed"])))
     if not found:
         return None
-    points, rows, seeds = map(np.array, zip(*found, strict=True))
+    columns: list[AnyArray] = [np.array(one) for one in zip(*found, strict=True)]
+    points, rows, seeds = columns
     numbers = _unscattered(seeds, state.key)
     is_lasting = numbers > _MASK // 2
     numbers = np.where(is_lasting, _MASK - numbers, numbers)
@@ -241,14 +242,16 @@ def _with_history(run: Run, calls: Calls, ends: np.ndarray, is_noisy: bool) -> R
     """The log has none of an iteration's settings, so only its value is true."""
     state, past, info, least = run.state, run.history, run.latest, np.inf
     iters, evals, dropped = state.num_iters, state.num_evals, state.num_dropped
+    unknown = info.replace(residual=0, error=np.inf, learning_rate=0, smoothing=1)
+    is_done: AnyArray = np.True_
     for values in np.split(calls.rows[:, 0], ends[:-1]):
         finite = values[np.isfinite(values)]
         least = min(least, values.min())
         value = np.nan if not len(finite) else finite.mean() if is_noisy else least
-        unknown: Any = value, 0.0, np.inf, 0.0, 1.0, len(values) // 2
-        info = Info(*unknown, np.False_, np.False_).typed(state.point.dtype)
+        info = unknown.replace(value=value, batch_size=len(values) // 2)
+        info = info.typed(state.point.dtype)
         evals = evals + np.int32(len(values))
-        past = history.record(past, iters, evals, info, np.True_)
+        past = history.record(past, iters, evals, info, is_done)
         iters = iters + np.int32(1)
         pairs = np.isinf(values[: len(values) // 2 * 2]).reshape(-1, 2)
         dropped = dropped + pairs.any(1).sum(dtype=np.int32)
@@ -271,7 +274,7 @@ def _with_calls(
         incumbent = _most_trusted(calls, state.incumbent)
     else:
         goal, old = goal_of(config.space), state.incumbent
-        rows = np.vstack([old.row, calls.rows])
+        rows: AnyArray = np.vstack([old.row, calls.rows])
         outputs = goal.first_outputs()
         best = goal.best(rows, outputs and outputs.replace(unit=_ranges(rows)))
         incumbent = first_incumbent(calls.points[best - 1], rows[best]) if best else old

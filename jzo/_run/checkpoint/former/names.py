@@ -43,7 +43,9 @@ _RETIRED = {
         "residual route schedule solver state step_size sweep"
     ),
     "_solvers.search": "calibration groups incumbent sweep",
-    "_solvers.sqp": "best solver state stencil surface tracking trust_region",
+    "_solvers.sqp": (
+        "best solver state stencil subproblem surface tracking trust_region"
+    ),
     "_solvers.surrogate": (
         "archive average design duels kernel known region search solver"
     ),
@@ -64,7 +66,7 @@ class Retired:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """By dotted name, as the checkpoints of its time had them."""
-        found = {}
+        found: dict[str, np.ndarray] = {}
         for name, field in vars(self).items():
             if isinstance(field, Retired):
                 found |= {f"{name}.{k}": one for k, one in field.arrays().items()}

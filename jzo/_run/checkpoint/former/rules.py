@@ -12,7 +12,7 @@ import numpy as np
 
 from jzo._core.arrays import in_numpy
 from jzo._core.budget import UNLIMITED
-from jzo._core.pytree import named_leaves
+from jzo._core.pytree import AnyArray, named_leaves
 from jzo._run.checkpoint.snapshot import PENDING, STATE
 from jzo._run.records import RunConfig
 from jzo._sets.box import Box
@@ -105,7 +105,7 @@ def _state(old: Saved, space: ScaledSpace) -> dict:
 
 def _answer(
     old: Saved, space: ScaledSpace, point: np.ndarray, is_noisy: bool
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[AnyArray, AnyArray]:
     """The best point and its row. Format 1 did not keep its value."""
     if "best.row" in old:
         is_best = not is_noisy and (old["best.point"] == point).all()
