@@ -25,6 +25,7 @@ CONTENTS = {
         "docs/constraints",
         "docs/output-limits",
         "docs/integers",
+        "docs/least-squares",
         "docs/simulators",
         "docs/surrogate",
         "docs/optax",

@@ -61,7 +61,7 @@ def _with_differences(
             return table.at[index].set(row[1 : 1 + size].astype(dtype))
 
         unknown = jnp.full((len(stencil.points), size), np.nan, dtype)
-        table = lax.fori_loop(np.int32(0), stencil.count, fill, unknown)
+        table = lax.fori_loop(np.int32(0), stencil.size, fill, unknown)
         with like_numpy():
             return total.including(stencil.changes(table))
 

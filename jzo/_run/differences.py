@@ -12,12 +12,13 @@ from jax import Array
 
 from jzo._core.arrays import map_rows, select, xp
 from jzo._core.linalg import norm, ratio, safe_norm
+from jzo._core.pytree import AnyArray
 from jzo._run.moments import Moments, no_moments
 from jzo._run.records import Assessment, Run, RunConfig
 
-# Few simulators are as exact as their float64 suggests.
-_FINEST_PRECISION = 1e-10
-_WIDEST_STEP = 0.5  # in widths
+# Few simulators are as exact as their float64 suggests: many print seven digits.
+_LEAST_FORWARD_STEP, _LEAST_CENTRAL_STEP = 1e-4, 5e-4  # in widths
+_WIDEST_STEP = 0.5
 _CLEAR = 2.0  # times the error of the differences, below which a singular value is 0
 
 
@@ -26,7 +27,7 @@ class Stencil(NamedTuple):
 
     Attributes:
         points: a step forward in each variable, and then each one's opposite or x.
-        count: how many of those are evaluated, under each of `replicas` samples.
+        size: how many of those are evaluated, under each of `replicas` samples.
         steps: for each variable, before the set has had its say.
         at_x: the moments of the residuals at x.
         is_shared: a sample brings noise of its own, so only its points are compared.
@@ -36,7 +37,7 @@ class Stencil(NamedTuple):
 
     x: Array
     points: Array
-    count: Array
+    size: Array
     replicas: Array
     steps: Array
     at_x: Moments
@@ -49,10 +50,10 @@ class Stencil(NamedTuple):
         n, mean = len(self.x), self.at_x.mean
         return no_moments(mean.dtype, (n, n + len(mean)))
 
-    def changes(self, residuals: Array) -> Array:
-        """[D/steps, Δ] under one sample. `residuals` is NaN past `count`."""
+    def changes(self, residuals: AnyArray) -> Array:
+        """[D/steps, Δ] under one sample. `residuals` is NaN past `size`."""
         n, mean = len(self.x), self.at_x.mean
-        behind = xp.where(self.count == 2 * n, residuals[n:], residuals[n])
+        behind = xp.where(self.size == 2 * n, residuals[n:], residuals[n])
         moves = ((self.points - self.x) / self.steps).astype(mean.dtype)
         table = xp.concatenate([moves, xp.concatenate([residuals[:n], behind])], 1)
         # x stands in for a side that has failed, or was never evaluated.
@@ -71,7 +72,7 @@ class Stencil(NamedTuple):
         # The terms that cancel in a residual are about as large as J·x.
         terms = size + (lengths * abs(self.x) / self.steps).sum()
         lopsided = ratio(norm(moves[:n] + moves[n:]), norm(moves[:n] - moves[n:]))
-        bent = 2 * lengths * self.share * (self.share + lopsided)
+        bent = lengths * self.share * (self.share + lopsided)
         unshared = xp.where(at_x.count[0] > 1, safe_norm(at_x.deviation), size)
         sampling = xp.where(
             changes.count[:, 0] > 1, norm(changes.stderr[:, n:]), 2**0.5 * unshared
@@ -95,7 +96,7 @@ class Stencil(NamedTuple):
 
     def added_to(self, final: Assessment, changes: Moments) -> Assessment:
         return final.replace(
-            num_evals=(final.num_evals + self.count * self.replicas).astype(np.int32),
+            num_evals=(final.num_evals + self.size * self.replicas).astype(np.int32),
             unit_errors=self.unit_errors(changes).astype(self.at_x.mean.dtype),
         )
 
@@ -130,10 +131,11 @@ def stencil_at(config: RunConfig, run: Run, x: Array) -> Stencil:
     width = xp.where(size > 0, size, 1) if width is None else width + 0 * x
     width = xp.maximum(width, xp.finfo(x.dtype).eps * size).astype(x.dtype)
     precision, power = _precision(run, at_x.mean), xp.where(plan.is_central, 1 / 3, 0.5)
-    level = xp.maximum(precision, _FINEST_PRECISION)
+    least = xp.where(plan.is_central, _LEAST_CENTRAL_STEP, _LEAST_FORWARD_STEP)
+    usual = xp.maximum(precision**power, least)
     noise = ratio(safe_norm(at_x.deviation), safe_norm(at_x.mean), 1)
     noise = xp.where(is_noisy, xp.where(at_x.count[0] > 1, noise, 1), 0)
-    share = xp.maximum(level, precision * abs(x) / width) ** power
+    share = xp.maximum(usual, (precision * abs(x) / width) ** power)
     steps = width * xp.maximum(share, xp.minimum(noise**power, _WIDEST_STEP))
     if config.space.is_whole is not None:
         steps = xp.where(config.space.is_whole, 1, steps)
@@ -150,6 +152,4 @@ def stencil_at(config: RunConfig, run: Run, x: Array) -> Stencil:
     ahead, back = xp.where(is_blocked, back, ahead), xp.where(is_blocked, ahead, back)
     points = xp.concatenate([ahead, xp.where(plan.is_central, back, x)])
     sampling = at_x, is_noisy, is_shared
-    return Stencil(
-        x, points, count, replicas, steps, *sampling, precision, level**power
-    )
+    return Stencil(x, points, count, replicas, steps, *sampling, precision, usual)

@@ -115,7 +115,7 @@ def _with_current_assessment(config: RunConfig, run: Run) -> Run:
 def _outputs(comparison: Comparison, returns: Array) -> dict[str, Array]:
     """The result's fields for the outputs, at the start if that is what it returns."""
     final = comparison.final
-    if final.outputs_at_answer is None:
+    if final.outputs_at_answer is None or final.outputs_at_start is None:
         return {}
     outputs = select(returns, final.outputs_at_start, final.outputs_at_answer)
     return {

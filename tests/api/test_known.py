@@ -145,6 +145,13 @@ def test_a_log_gives_its_calls_however_it_was_saved(solve, tmp_path):
         assert again(log) == expected
         assert log.read_bytes() == content
     assert again(pandas.read_json(log, lines=True, precise_float=True)) == expected
+    log.write_text(text.replace("}\n", ",}\n", 1))
+    with pytest.raises(ValueError, match="not a logged call"):
+        again(log)
+    log.write_text("")
+    with pytest.warns(UserWarning, match="holds no calls"):
+        run(named, X0, log)
+    log.write_text(text)
     with pytest.raises(ValueError, match=r"Line 1 .* no `point\.other`"):
         run(lambda x: 0.0, {"other": 1.0}, str(log))
 

@@ -90,6 +90,17 @@ def test_a_variable_that_the_data_do_not_fix_has_an_infinite_error(budget):
     assert result.x_stderr[2] == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.parametrize(("budget", "tolerance"), [(60, 0.05), (120, 0.005)])
+def test_a_simulator_that_prints_seven_digits_gets_its_errors(
+    budget, tolerance, reference
+):
+    def misfit(x):
+        return np.array([float(f"{one:.6e}") for one in decay(x) + Y]) - Y
+
+    found = fit(misfit, max_evals=budget).x_stderr
+    np.testing.assert_allclose(found, reference[1], rtol=tolerance)
+
+
 def test_no_more_residuals_than_variables_fix_nothing():
     assert np.isinf(fit(lambda x: x - 1, max_evals=30).x_stderr).all()
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jzo._core import checks
 from jzo._core.layout import Layout, Variable
 from jzo._core.pytree import dotted
 from jzo._objective.earlier.wanted import Table, Wanted
@@ -62,9 +63,9 @@ def read_log(path: str | os.PathLike) -> Lines:
         try:
             call = json.loads(line)
         except ValueError:
-            is_torn = '{"point":'.startswith(line[:9]) and line.count('"point":') < 2
-            if is_torn and not line.endswith(("},", "}]")):  # by a crash, or blank
-                continue
+            is_begun = '{"point":'.startswith(line[:9])
+            if not line or (is_begun and line.count("{") > line.count("}")):
+                continue  # a crash has torn it
             call = None
         if not _is_call(call):
             raise ValueError(
@@ -72,6 +73,8 @@ def read_log(path: str | os.PathLike) -> Lines:
                 f"call: {line[:60]!r}. {_NOT_A_LOG}"
             )
         calls[number] = call
+    if not calls:
+        checks.warn(f"{path}, which was passed as known=, holds no calls.")
     return as_lines(str(path), calls)
 
 
@@ -118,6 +121,8 @@ def _read(
                 continue
             try:
                 found = _numbers(_at(call, field + path), leaf)
+                if field == ["point"] and not np.isfinite(found).all():
+                    raise ValueError("it is not finite")
             except (LookupError, TypeError, ValueError) as error:
                 cause = error if isinstance(error, ValueError) else "it is missing"
                 raise ValueError(

@@ -20,7 +20,7 @@ def _floats(value: Any) -> AnyArray:
     if is_series(value):
         value = series_values(value)
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     if isinstance(value, str | bytes) or (is_array(value) and value.dtype.kind == "c"):
         raise TypeError(f"{value!r} is not a real number")
     return array_module(value).asarray(value, float)

@@ -247,7 +247,7 @@ class Dialogue:
         iteration = self._computed(_final_request)[-1]
         with jax.enable_x64(True), in_numpy():
             stencil = stencil_at(self.config, jax.device_get(self.run), x)
-        count, replicas = int(stencil.count), int(stencil.replicas)
+        count, replicas = int(stencil.size), int(stencil.replicas)
         changes = stencil.no_changes()
         group = max(_GROUP_NUMBERS // (count * (size + len(x))), 1)
         for first in range(0, replicas, group):

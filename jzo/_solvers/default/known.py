@@ -131,6 +131,6 @@ def with_known(
         # The best go in last, as the ring forgets its oldest first.
         order = xp.lexsort(keys)[: len(trials.ids) // 2][::-1]
         samples = -1 - xp.arange(len(order), dtype=np.int32)
-        new = points[order], rows[order], samples, np.int32(1), is_allowed[order]
+        new = points[order], rows[order], samples, xp.int32(1), is_allowed[order]
         trials = typed_like(trials.update(*new), trials)
     return state.replace(incumbent=incumbent, trials=trials)
