@@ -18,7 +18,7 @@ from jzo._core.pytree import Numeric, PyTree
 from jzo._core.status import Status
 from jzo._estimator.queries import LASTING
 from jzo._objective.blackbox import blackbox
-from jzo._objective.problem import Problem, picklable, start_of
+from jzo._objective.problem import Problem, start_of, without_marks
 from jzo._objective.replies import as_form, told_rows
 from jzo._run import findings
 from jzo._run.checkpoint import pickles
@@ -131,7 +131,7 @@ class AskTell:
         )
         solver = given_known(suited(solver, problem), known)
         start = on_host(start_of, solver)(problem, unplaced(x0))
-        bare = on_host(picklable, solver)(problem, start)
+        bare = without_marks(problem)
         opening = Opening(bare, solver, start, key, max_evals, max_iters, tol)
         config, run = opening.prepared(None)
         warn_of_held_integers(problem, run.state.layout, run.start, run.state.fixed)

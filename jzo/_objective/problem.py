@@ -25,7 +25,7 @@ from jzo._core.start import Start, read_start
 from jzo._objective.blackbox import Blackbox
 from jzo._objective.replies import Form
 from jzo._objective.signature import takes_sample, takes_seed
-from jzo._sets.base import ConvexSet, as_set, flat_values, with_staged_projections
+from jzo._sets.base import ConvexSet, as_set, flat_values
 from jzo._sets.integer_types import within_integer_types
 from jzo._sets.limits import limits_on
 from jzo._sets.scaled_space import ScaledSpace
@@ -260,11 +260,9 @@ def space_of(
     )
 
 
-def picklable(problem: Problem, start: Start) -> Problem:
-    """The problem less the user's functions of x, for a start that has been read."""
+def without_marks(problem: Problem) -> Problem:
+    """For a start that has been read. The marks may be lambdas, which do not pickle."""
     problem = copy.copy(problem)
-    layout, _, fixed = start
-    problem._constraint = with_staged_projections(problem._constraint, layout, fixed)
     problem._frozen = problem._integer = None
     return problem
 

@@ -128,7 +128,8 @@ def stencil_at(config: RunConfig, run: Run, x: Array) -> Stencil:
 
     size = xp.maximum(abs(x), abs(final.start))
     width = config.solver.geometry(config.space, state).scale
-    width = xp.where(size > 0, size, 1) if width is None else width + 0 * x
+    width = size if width is None else width + 0 * x
+    width = xp.where(width > 0, width, 1)
     width = xp.maximum(width, xp.finfo(x.dtype).eps * size).astype(x.dtype)
     precision, power = _precision(run, at_x.mean), xp.where(plan.is_central, 1 / 3, 0.5)
     least = xp.where(plan.is_central, _LEAST_CENTRAL_STEP, _LEAST_FORWARD_STEP)

@@ -44,6 +44,8 @@ def standard_errors(final: Assessment, fun: Array, size: int) -> Array:
     """√diag(s²(JᵀJ)⁻¹), where s² is `fun` over the degrees of freedom."""
     unit = final.unit_errors
     assert unit is not None
-    if size <= len(unit):
+    if size <= len(unit) and final.outputs_at_answer is not None:
         return xp.full(len(unit), np.inf, unit.dtype)
-    return xp.where(xp.isinf(unit), np.inf, unit * xp.sqrt(fun / (size - len(unit))))
+    return xp.where(
+        xp.isinf(unit), np.inf, unit * xp.sqrt(fun / max(size - len(unit), 1))
+    )

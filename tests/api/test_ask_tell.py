@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jzo
+from jzo._solvers.interface import OwnOutputs
 from tests.support import EVERY_SOLVER, ROOT, bumpy
 
 X0 = np.array([1.0, -1.0, 0.5])
@@ -197,7 +198,10 @@ def test_no_ask_is_empty_and_the_run_ends_when_no_point_is_left():
     assert "tol" not in result.message
 
 
-def test_a_bool_that_is_false_without_noise_is_never_met():
+def test_a_bool_that_is_false_without_noise_is_never_met(monkeypatch):
+    """However unsure the solver's model of it may be."""
+    unsure = OwnOutputs(np.ones(1), np.full(1, 0.5), np.zeros(1))
+    monkeypatch.setattr(type(jzo.auto()), "_outputs", lambda *_: unsure)
     run = jzo.AskTell([1.0, 1.0], key=0, subject_to=jzo.box({"ok": 1}), max_evals=40)
     while not run.done:
         run.tell(run.ask(), [(x @ x, {"ok": False}) for x in run.ask().points])

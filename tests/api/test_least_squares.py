@@ -130,6 +130,12 @@ def test_the_differences_stay_inside_a_box(budget):
     )
 
 
+def test_a_variable_with_equal_bounds_has_no_error():
+    result = fit(line, [0.0, 1.0], constraint=jzo.box(0, [0, 9]), max_evals=40)
+    expected = errors_of(LINE[:, 1:], result.fun, 2)
+    np.testing.assert_allclose(result.x_stderr, [0, *expected], rtol=1e-5)
+
+
 def test_on_a_simplex_the_errors_are_those_along_it():
     parts = np.random.default_rng(1).normal(size=(len(T), 3))
     data = parts @ [0.2, 0.3, 0.5] + NOISE
