@@ -65,6 +65,15 @@ def select(condition: AnyArray, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def choose(
+    condition: AnyArray, if_true: Callable[[], T], if_false: Callable[[], T]
+) -> T:
+    """`select`, for cheap work that NumPy can skip but a program does best to keep."""
+    if xp.is_numpy:
+        return if_true() if condition else if_false()
+    return select(condition, if_true(), if_false())
+
+
 def typed_like(new: T, old: PyTree) -> T:
     """With the types of `old`, as the branches and loops of a program need."""
     if xp.is_numpy:
@@ -79,8 +88,17 @@ def update_if(condition: AnyArray, update: Callable[[], T], old: T) -> T:
     return lax.cond(condition, lambda: typed_like(update(), old), lambda: old)
 
 
-def switch(index: AnyArray, branches: Sequence[Callable[[], T]]) -> T:
-    return branches[index]() if xp.is_numpy else lax.switch(index, branches)
+def switch(
+    index: AnyArray, branches: Sequence[Callable[[], T]], like: PyTree = None
+) -> T:
+    """What one of the branches returns, with the types of `like` if that is given."""
+    if xp.is_numpy:
+        return branches[index]()
+
+    def typed(branch: Callable[[], T]) -> Callable[[], T]:
+        return lambda: branch() if like is None else typed_like(branch(), like)
+
+    return lax.switch(index, [typed(branch) for branch in branches])
 
 
 def while_loop(goes_on: Callable, body: Callable[[T], T], carry: T) -> T:

@@ -152,7 +152,9 @@ def judge(config: RunConfig, run: Run, cause: AnyArray) -> dict[str, Any]:
     is_imprecise = _lost_precision(config, run, past.smoothing.max())
     is_drowned = is_flat & comparison.is_coarse() & ~is_imprecise
 
-    may_return = (final.at_start.count > 0) & solver.keeps_start
+    # Under limits the start is no refuge, as it may break them.
+    keeps_start = solver.keeps_start and config.space.limits is None
+    may_return = (final.at_start.count > 0) & keeps_start
     returns = may_return & (is_worse | is_flat | failed)
     x, fun = select(returns, (final.start, initial_fun), (x, fun))
     stderr = comparison.stderr(

@@ -93,6 +93,13 @@ class Chart(NamedTuple):
     def clipped(self, z: Array) -> Array:
         return xp.clip(z, self.lower / self.width, self.upper / self.width)
 
+    def off_the_tips(self, z: Array) -> Array:
+        """At least halfway along the parabolas, if the box is folded."""
+        if self.margin is None:
+            return z
+        lower, upper = self.lower + self.margin / 2, self.upper - self.margin / 2
+        return xp.clip(z, lower / self.width, upper / self.width)
+
     def derivative(self, x: Array) -> Array:
         """dx/dz at x, away from the bounds."""
         return self.width * (1 if self.is_log is None else xp.where(self.is_log, x, 1))

@@ -30,7 +30,6 @@ class Outputs(Node):
         multipliers: those of the augmented Lagrangian, for the outputs alone.
         mean, error: its mean at the candidate, and the standard error of that. The
             error is 0 where nothing is known.
-        deviation: that of one evaluation.
     """
 
     unit: Array
@@ -38,7 +37,6 @@ class Outputs(Node):
     multipliers: Array
     mean: Array
     error: Array
-    deviation: Array
 
 
 class Goal(NamedTuple):
@@ -76,7 +74,7 @@ class Goal(NamedTuple):
         if self.limits is None:
             return None
         zeros = xp.zeros(1 + self.limits.size)
-        return Outputs(zeros, zeros, zeros[1:], zeros, zeros, zeros)
+        return Outputs(zeros, zeros, zeros[1:], zeros, zeros)
 
     def gaps(self, outputs: Array, units: Array) -> Array:
         """How far each output is from the nearest allowed ones."""
@@ -84,6 +82,17 @@ class Goal(NamedTuple):
         project = self.limits.projection(units)
         is_box = isinstance(self.limits.region, Box)
         return outputs - (project(outputs) if is_box else map_rows(project, outputs))
+
+    def rules(self, outputs: Array, is_usable: Array, is_noisy: Array) -> Array:
+        """Which outputs are only yes or no, with no slope and no chance to be traded.
+
+        Under noise the mean of such an output is a probability, unless its limit leaves
+        no room for a single exception.
+        """
+        is_binary = ((outputs == 0) | (outputs == 1) | ~is_usable[:, None]).all(0)
+        ones = xp.ones(len(is_binary))
+        nearly = self.gaps(xp.stack([1e-4 * ones, (1 - 1e-4) * ones]), ones)
+        return is_binary & (~is_noisy | (nearly != 0).all(0))
 
     def violation(self, rows: Array, known: Outputs) -> Array:
         units = xp.where(known.unit > 0, known.unit, 1)[1:]

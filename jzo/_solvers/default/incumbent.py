@@ -50,8 +50,8 @@ class Incumbent(Node):
         return self.lag > self.margin
 
     @property
-    def is_answer(self) -> Array:
-        """The candidate has the benefit of the doubt, if that stakes only past gains."""
+    def is_safer(self) -> Array:
+        """The candidate has the benefit of the doubt only while that stakes past gains."""
         allowed = xp.minimum(self.margin, self.gain - CAUTION * self.margin)
         return (self.count > 3) & (self.lag > allowed)
 

@@ -4,7 +4,7 @@ import numpy as np
 from jax import Array
 
 from jzo._core.arrays import select, xp
-from jzo._core.linalg import ratio, safe_norm
+from jzo._core.linalg import ratio
 from jzo._core.pytree import Node
 
 NEGLIGIBLE = 0.01  # noise below this share of the probes' spread is ignored for now
@@ -66,7 +66,9 @@ class Noise(Node):
         """Most samples may agree, so a surprise calls for a check under its own."""
         lows = xp.where(xp.isfinite(values).all(0), values.min(0), -np.inf)
         matters = self.matters | (self.is_seen & (self.size >= NEGLIGIBLE * spread))
-        is_surprise = ~matters & (lows.max() > self.highest + (self.highest - best))
+        is_surprise = (self.checks > 0) & (
+            lows.max() > self.highest + (self.highest - best)
+        )
         faded = 0.9 * self.highest + 0.1 * best
         faded = xp.where(xp.isfinite(faded), faded, -np.inf)
         highest = xp.maximum(

@@ -42,6 +42,7 @@ class Region(Node):
         ceiling: the most that σ may be, or it would wander off to where F is flat.
         metric: None if the variables are too many.
         candidate: the mean of about the last `mass` centres, and the method's answer.
+        has_outliers: some slopes in it were so large that few samples say little.
     """
 
     centre: Array
@@ -50,6 +51,7 @@ class Region(Node):
     metric: Metric | None
     candidate: Array
     mass: Array
+    has_outliers: Array
 
     @property
     def reach(self) -> Array:
@@ -67,15 +69,23 @@ class Region(Node):
         candidate = self.candidate + (centre - self.candidate) / mass
         return self.replace(centre=centre, candidate=candidate, mass=mass)
 
-    def restarted(self, centre: Array, radius: Array) -> "Region":
-        mass = xp.ones(())
-        return self.replace(centre=centre, radius=radius, candidate=centre, mass=mass)
+    def restarted(self, centre: Array) -> "Region":
+        ceiling, mass = xp.maximum(self.ceiling, self.radius), xp.ones(())
+        return self.replace(centre=centre, ceiling=ceiling, candidate=centre, mass=mass)
 
 
 def round_region(centre: Array, radius: Numeric) -> Region:
     n, one = len(centre), xp.ones(())
     metric = Metric(xp.eye(n), xp.eye(n)) if n <= LARGEST_METRIC else None
-    return Region(centre, one * radius, xp.maximum(one, radius), metric, centre, one)
+    return Region(
+        centre,
+        one * radius,
+        xp.maximum(one, radius),
+        metric,
+        centre,
+        one,
+        xp.array(False),
+    )
 
 
 class Frame(Node):

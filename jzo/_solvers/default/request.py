@@ -3,46 +3,39 @@
 A table has two sides. On each, the first row belongs to the controller's check pair,
 and the others to the proposal. The check pair is one of these:
 
-    calibration   the origin      a twin of it     the noise that a sample leaves
-    no noise      the centre      the incumbent    whether there is noise after all,
-                                  or a new point   when that check is not due
-    noise         the centre      a twin of it     as above
-                  the candidate   the incumbent    which of them is the answer
+    calibration   the origin      a twin of it    the noise that a sample leaves
+    no noise      the centre      the incumbent   whether there is noise after all
+                  the centre      a new point     between those checks
+    noise         the centre      a twin of it    as in calibration
+                  the candidate   the incumbent   which of them is the answer
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jzo._core.arrays import select, switch, xp
+from jzo._core.arrays import choose, select, switch, xp
 from jzo._core.linalg import ratio
 from jzo._sampling import counter
 from jzo._sampling.directions import Directions
 from jzo._sampling.low_rank import Factors
 from jzo._sets.scaled_space import ScaledSpace
+from jzo._solvers.default import integers
 from jzo._solvers.default.calibration import group_of_each
 from jzo._solvers.default.chart import Chart, chart_of
 from jzo._solvers.default.goal import goal_of
-from jzo._solvers.default.methods import lattice
 from jzo._solvers.default.methods.protocol import Context, Proposal
-from jzo._solvers.default.region import Frame, random_frame
-from jzo._solvers.default.state import (
-    CALIBRATION,
-    EVOLUTION,
-    MODEL,
-    TWO_POINT,
-    DefaultState,
-)
-from jzo._solvers.default.trials import is_same
+from jzo._solvers.default.region import Frame, Region, random_frame
+from jzo._solvers.default.state import CALIBRATION, MODEL, TWO_POINT, DefaultState
+from jzo._solvers.default.trials import first_copies
 
-COMPARISON_SPACING = (
-    4  # the model's pairs between comparisons; 3 times that after a win
-)
+COMPARISON_SPACING = 4  # the model's pairs between comparisons; thrice that after a win
 
 
 class Check(NamedTuple):
-    """What the check pair is, and how many of its points are wanted."""
+    """What the check pair is, and which of its two points are wanted."""
 
     is_twins: Array
     is_comparison: Array
@@ -55,37 +48,35 @@ class Request(NamedTuple):
 
     Attributes:
         points: the table in the user's units, or with `offsets` its first row alone.
-        samples: for each pair, the number of its ξ.
+        samples, num_samples: the number of each pair's ξ, and how many that uses up.
         replicas: each point is evaluated under this many successive samples.
-        is_used: which points the iteration reads.
-        is_wanted: those of them that are not known already.
-        known: the rows of the others. `twin` says where to find one that is not.
-        offsets: if the probes are of low rank, their offsets from `centre`.
-        excess: the squared distance by which each point would have left the set.
+        is_used, is_wanted: which points the iteration reads, and which it pays for.
+        recall: the rows that are known, and for each point the first one like it.
+        centre, offsets: the probes, if they are of low rank.
+        is_inside, excess: whether each point is in the set, and the squared distance by
+            which it would have left it, in units of the probes' spread.
     """
 
     points: Array
     samples: Array
+    num_samples: Array
     replicas: Array
     is_used: Array
     is_wanted: Array
-    known: Array | None
-    twin: Array | None
-    centre: Array | None
+    recall: tuple[Array, Array] | None
+    centre: Array
     offsets: Factors | None
-    is_finite: Array
     is_inside: Array
     excess: Array | None
     check: Check
-    used_samples: Array
     context: Context
 
-
-def iterations_left(state: DefaultState) -> Array:
-    """This one included, and at least 1: `update` may be called past the budget."""
-    budget, cost = state.budget, 2 * (state.sampler.batch + 1)
-    affordable = (budget.max_evals - state.num_evals) // cost
-    return xp.maximum(xp.minimum(affordable, budget.max_iters - state.num_iters), 1)
+    def point(self, side: Array, row: Array) -> Array:
+        if self.offsets is None:
+            return self.points[side, row]
+        offset = self.offsets.rows(xp.maximum(row - 1, 0)[None]).vectors()[0]
+        probe = self.centre + xp.where(side == 0, offset, -offset)
+        return xp.where(row == 0, self.points[side, 0], probe)
 
 
 def chart_for(space: ScaledSpace, state: DefaultState) -> Chart:
@@ -96,33 +87,10 @@ def chart_for(space: ScaledSpace, state: DefaultState) -> Chart:
     return chart.folded(xp.where(is_folded, search.region.radius, 0))
 
 
-def context_of(space: ScaledSpace, state: DefaultState, frame: Frame) -> Context:
-    search, budget, n = state.search, state.budget, state.layout.size
-
-    def normals(count: int) -> Array:
-        first = state.sampler.batch  # the rows before it are the directions'
-        rows = counter.normals(state.key, state.num_iters, first, count, n)
-        return rows.reshape(count, n).astype(float)
-
-    shares = (
-        ratio(state.num_evals, budget.max_evals),
-        ratio(state.num_iters, budget.max_iters),
-    )
-    return Context(
-        plan=state._plan,
-        chart=chart_for(space, state),
-        goal=goal_of(space),
-        frame=frame,
-        normals=normals,
-        is_noisy=search.noise.matters,
-        unshared=xp.where(search.noise.matters, search.noise.unshared, 0),
-        is_gaining=search.is_gaining,
-        progress=xp.maximum(*shares).astype(float),
-        iterations_left=iterations_left(state).astype(float),
-        trials=state.trials,
-        first_trial=search.first_trial,
-        outputs=search.outputs,
-    )
+def uses_trials(state: DefaultState) -> Array:
+    """Random probes of real variables never meet again, so they are not kept."""
+    phase, has_integers = state.search.phase, state.layout.is_whole is not None
+    return (phase == CALIBRATION) | (phase == MODEL) | has_integers
 
 
 def size_of(state: DefaultState) -> tuple[Array, Array]:
@@ -130,68 +98,52 @@ def size_of(state: DefaultState) -> tuple[Array, Array]:
     search, plan = state.search, state._plan
     sizes = [(2 * search.calibration.count(plan), 1)]
     sizes += [method.size(plan) for method in search.methods]
-    if xp.is_numpy:
-        return sizes[search.phase]
     count, replicas = xp.array(sizes, np.int32)[search.phase]
     return count, replicas
 
 
-def check_of(state: DefaultState) -> Check:
+def cost_of(state: DefaultState) -> Array:
+    """The most evaluations that the next iteration can take."""
+    count, replicas = size_of(state)
+    return ((count + _check(state).is_wanted.sum()) * replicas).astype(np.int32)
+
+
+def _check(state: DefaultState) -> Check:
     search, plan, incumbent = state.search, state._plan, state.incumbent
-    noise, is_calibrating = search.noise, search.phase == CALIBRATION
-    is_plain, is_modelling = len(incumbent.row) == 1, search.phase == MODEL
-    spacing = -(-COMPARISON_SPACING // max(plan.model_pairs, 1))
-    period = xp.where(is_modelling, spacing * xp.where(incumbent.gain > 0, 3, 1), 2)
-    period = xp.where((search.phase == TWO_POINT) & plan.has_trials, 2, period)
+    noise, phase, age = search.noise, search.phase, search.age
+    is_calibrating, is_modelling = phase == CALIBRATION, phase == MODEL
     is_noisy, is_quiet = (
         noise.matters & ~is_calibrating,
         ~noise.matters & ~is_calibrating,
     )
-    is_comparison = is_noisy & (search.age % period == period - 1) & is_plain
-    is_comparison = is_comparison & (
-        (search.phase != TWO_POINT) | (search.age % 4 == 3) | (plan.pairs >= 8)
-    )
+    spacing = -(-COMPARISON_SPACING // max(plan.model_pairs, 1))
+    period = xp.where(is_modelling, spacing * xp.where(incumbent.gain > 0, 3, 1), 2)
+    # Single values say nothing of residuals or limits that are noisy.
+    is_comparison = is_noisy & (age % period == period - 1) & (len(incumbent.row) == 1)
     is_repeat = is_quiet & (state.num_evals >= noise.next_check)
     is_twins = is_calibrating | (is_noisy & ~is_comparison)
     if not plan.has_trials:
         return Check(is_twins, is_comparison, is_repeat, xp.ones(2, bool))
-    is_first = is_calibrating & (search.age == 0)
-    is_sampling = (search.phase == EVOLUTION) | ((search.phase == TWO_POINT) & is_quiet)
-    needs_centre = (search.phase == TWO_POINT) & (search.age % period == 0)
-    needs_twin = is_first & (noise.checks <= 0)
-    is_exploring = is_quiet & (search.fruitless > 0)
-    first = is_first | is_sampling | needs_centre | is_comparison
-    second = needs_twin | is_sampling | is_comparison | is_repeat | is_exploring
+    is_first, is_sampling = is_calibrating & (age == 0), ~is_calibrating & ~is_modelling
+    needs_twin = (is_first & (noise.checks <= 0)) | (is_sampling & (phase != TWO_POINT))
+    is_exploring = (
+        is_quiet & (search.fruitless > 0) & (state.layout.is_whole is not None)
+    )
+    first = is_first | is_sampling | is_comparison
+    second = needs_twin | is_comparison | is_repeat | is_exploring
     return Check(is_twins, is_comparison, is_repeat, xp.stack([first, second]))
-
-
-def cost_of(state: DefaultState) -> Array:
-    count, replicas = size_of(state)
-    return ((count + check_of(state).is_wanted.sum()) * replicas).astype(np.int32)
 
 
 def request_of(space: ScaledSpace, state: DefaultState, drawn: Directions) -> Request:
     search, plan, region = state.search, state._plan, state.search.region
-    is_calibrating, check = search.phase == CALIBRATION, check_of(state)
-    if isinstance(drawn, Factors):
-        frame, signs = Frame(drawn), drawn.rows(xp.zeros(1, np.int32)).vectors()
-    else:
-        signs = drawn.vectors().astype(float)
-        frame = random_frame(region.metric, signs)
-    context = context_of(space, state, frame)
-    chart, signs = context.chart, xp.where(signs < 0, -1.0, 1.0)
-    if chart.spacing is not None:
-        factors = lattice.widening(chart, region, context.is_noisy)
-        context = context._replace(
-            frame=frame.replace(directions=frame.directions * factors)
-        )
-
-    asks = [lambda: _calibration_probes(state, context, signs)]
+    context, signs = _context(space, state, drawn)
+    chart, check = context.chart, _check(state)
+    asks = [functools.partial(_calibration_probes, state, context, signs)]
     asks += [
-        lambda method=method: method.ask(context, region) for method in search.methods
+        functools.partial(method.ask, context, region) for method in search.methods
     ]
     proposal = switch(
-        search.phase, [lambda ask=ask: _padded(ask(), plan.capacity) for ask in asks]
+        search.phase, [functools.partial(_padded, ask, plan.capacity) for ask in asks]
     )
 
     spacing = 4 * xp.finfo(chart.dtype).eps * (abs(region.centre) + 1)
@@ -199,100 +151,119 @@ def request_of(space: ScaledSpace, state: DefaultState, drawn: Directions) -> Re
     second = xp.where(
         check.is_twins, region.centre + spacing * signs[0], region.candidate
     )
-    wanted = xp.stack([first, second])[:, None]
-    centre = offsets = None
+    wanted, offsets = xp.stack([first, second])[:, None], None
     if isinstance(proposal.pairs, Factors):
         widths = [search.width[leaf.start] for leaf in state.layout.variables]
-        centre, offsets = (
-            chart.decode(region.centre),
-            proposal.pairs.scaled(widths, chart.dtype),
-        )
+        offsets = proposal.pairs.scaled(widths, chart.dtype)
     else:
         wanted = xp.concatenate([wanted, proposal.pairs], 1)
-    points, is_inside, excess = _confined(chart, state, wanted)
-    points = chart.rounded(points)
-
-    # These are taken as they are: a logarithm and its inverse would change them.
-    incumbent = state.incumbent.point
-    first = xp.where(is_calibrating, search.origin, points[0, 0])
-    second = points[1, 0]
-    if state.trials is not None and chart.spacing is not None:
-        is_free = ~context.is_noisy & ~is_calibrating
-        second = xp.where(is_free, _new_neighbour(state, context), second)
-    second = xp.where(check.is_comparison | check.is_repeat, incumbent, second)
-    points = xp.concatenate([xp.stack([first, second])[:, None], points[:, 1:]], 1)
+    points, is_inside, excess = _confined(chart, region, wanted)
+    points = _with_exact_checks(state, context, check, chart.rounded(points))
+    # The objective never gets a point that has overflowed.
     is_finite = xp.isfinite(points).all(-1)
-    points = xp.where(is_finite[..., None], points, incumbent)
-    if offsets is not None:
-        is_finite = is_inside = xp.ones((2, plan.capacity + 1), bool) & is_finite.all()
+    points = xp.where(is_finite[..., None], points, state.incumbent.point)
 
     count, replicas = size_of(state)
     order = 2 * xp.arange(plan.capacity) + xp.arange(2)[:, None]
     is_used = xp.concatenate([check.is_wanted[:, None], order < count], 1)
-    # Until F has shown noise, sharing a sample gains nothing and would hide a rare one.
-    noise, own = search.noise, xp.arange(plan.capacity, dtype=np.int32)
-    is_shared = noise.is_seen | is_calibrating | (offsets is not None)
-    samples, used = select(
-        is_shared,
-        (proposal.samples, proposal.used),
-        (own, xp.asarray((count + 1) // 2, np.int32)),
-    )
-    samples = state.next_sample + xp.concatenate([samples[:1], samples])
-    is_suspected = (
-        check.is_repeat & (noise.suspect >= 0) & (xp.arange(len(samples)) == 0)
-    )
-    samples = xp.where(is_suspected, noise.suspect, samples)
-    is_wanted, known, twin = is_used, None, None
+    is_wanted, recall = is_used, None
     if state.trials is not None:
-        is_wanted, known, twin = _without_repeats(state, check, points, is_used)
-    asked = points, samples, replicas, is_used, is_wanted, known, twin, centre, offsets
-    return Request(*asked, is_finite, is_inside, excess, check, used, context)
+        is_wanted, recall = _without_repeats(state, check, points, is_used)
+    return Request(
+        points,
+        *_samples(state, check, proposal, count),
+        replicas,
+        is_used & is_finite,
+        is_wanted,
+        recall,
+        chart.decode(region.centre) if offsets is not None else region.centre,
+        offsets,
+        is_used & is_inside,
+        excess,
+        check,
+        context,
+    )
+
+
+def _context(
+    space: ScaledSpace, state: DefaultState, drawn: Directions
+) -> tuple[Context, Array]:
+    """With random signs for the variables, in a row for each pair or in just one."""
+    search, budget, n = state.search, state.budget, state.layout.size
+    chart, is_noisy = chart_for(space, state), search.noise.matters
+    if isinstance(drawn, Factors):
+        frame, draws = Frame(drawn), drawn.rows(xp.zeros(1, np.int32)).vectors()
+    else:
+        draws = drawn.vectors().astype(float)
+        frame = random_frame(search.region.metric, draws)
+    if chart.spacing is not None:
+        factors = integers.widening(chart, search.region, is_noisy)
+        frame = frame.replace(directions=frame.directions * factors)
+
+    def normals(count: int) -> Array:
+        first = state.sampler.batch  # the rows before it are the directions'
+        rows = counter.normals(state.key, state.num_iters, first, count, n)
+        return rows.reshape(count, n).astype(float)
+
+    progress = xp.maximum(
+        ratio(state.num_evals, budget.max_evals),
+        ratio(state.num_iters, budget.max_iters),
+    )
+    context = Context(
+        plan=state._plan,
+        chart=chart,
+        goal=goal_of(space),
+        frame=frame,
+        normals=normals,
+        is_noisy=is_noisy,
+        unshared=xp.where(is_noisy, search.noise.unshared, 0),
+        is_gaining=search.is_gaining,
+        progress=progress.astype(float),
+        trials=state.trials,
+        first_trial=search.first_trial,
+        outputs=search.outputs,
+    )
+    return context, xp.where(draws < 0, -1.0, 1.0)
 
 
 def _calibration_probes(
     state: DefaultState, context: Context, signs: Array
 ) -> Proposal:
     """A pair along each of the next groups, with random signs within a group."""
-    plan, directions = context.plan, context.frame.directions
-    probed = state.search.calibration.probed_groups(plan)[
-        : len(signs) if plan.has_trials else None
-    ]
-    # With a table of trials the origin is evaluated once, so all probes share its sample.
-    samples, used = (
+    plan, search, directions = context.plan, state.search, context.frame.directions
+    probed = search.calibration.probed_groups(plan)
+    # With a table of trials the origin is evaluated once, so all share its sample.
+    samples = (
         xp.zeros(plan.capacity, np.int32),
         xp.asarray(not plan.has_trials, np.int32),
     )
     if isinstance(directions, Factors):
         root = state.layout.size**0.5
         gains = [xp.where(probed == leaf, root, 0) for leaf in range(len(plan.groups))]
-        return Proposal(
-            directions.scaled(gains, state.search.width.dtype), samples, used
-        )
+        return Proposal(directions.scaled(gains, search.width.dtype), *samples)
+    signs = signs[np.arange(plan.capacity) % len(signs)]
     offsets = xp.where(probed[:, None] == group_of_each(plan.groups), signs, 0)
-    centre = state.search.region.centre
-    pairs = xp.stack([centre + offsets, centre - offsets])
-    if context.chart.space.keep_feasible:
-        pairs = context.chart.clipped(pairs)
-    return Proposal(pairs, samples, used)
+    pairs = search.region.centre + xp.stack([offsets, -offsets])
+    is_kept_inside = context.chart.space.keep_feasible
+    return Proposal(context.chart.clipped(pairs) if is_kept_inside else pairs, *samples)
 
 
-def _padded(proposal: Proposal, capacity: int) -> Proposal:
-    pairs, samples = proposal.pairs, proposal.samples
-    if isinstance(pairs, Factors) or pairs.shape[1] == len(samples) == capacity:
+def _padded(ask: functools.partial, capacity: int) -> Proposal:
+    proposal = ask()
+    if isinstance(proposal.pairs, Factors) or len(proposal.samples) == capacity:
         return proposal
-    rows = np.arange(capacity)
+    rows = np.minimum(np.arange(capacity), len(proposal.samples) - 1)
     return proposal.replace(
-        pairs=pairs[:, np.minimum(rows, pairs.shape[1] - 1)],
-        samples=samples[np.minimum(rows, len(samples) - 1)],
+        pairs=proposal.pairs[:, rows], samples=proposal.samples[rows]
     )
 
 
 def _confined(
-    chart: Chart, state: DefaultState, wanted: Array
+    chart: Chart, region: Region, wanted: Array
 ) -> tuple[Array, Array, Array | None]:
-    """The points, which of them are in the set, and their excess."""
-    space, region, points = chart.space, state.search.region, chart.decode(wanted)
-    inside, everywhere = chart.projected(points), xp.ones(points.shape[:2], bool)
+    """The `points`, `is_inside` and `excess` of a request."""
+    space, points = chart.space, chart.decode(wanted)
+    inside, everywhere = chart.projected(points), xp.array(True)
     if space.region is None or chart.margin is not None:
         return inside, everywhere, None  # only rounding can have left a folded box
     outside = xp.where(inside == points, 0, chart.encode(inside) - wanted)
@@ -304,43 +275,51 @@ def _confined(
     return points, (points == inside).all(-1), excess
 
 
-def _new_neighbour(state: DefaultState, context: Context) -> Array:
-    """A whole point near the incumbent that has not been evaluated, if it finds one."""
-    chart, draws = context.chart, context.normals(64)
-    assert chart.spacing is not None
-    longest = 3 * xp.maximum(chart.width, 1)
-    lengths = 0.3 * (longest / 0.3) ** np.linspace(0, 1, len(draws))[:, None] ** 2
-    moves = chart.spacing * lengths * draws / chart.width
-    points = chart.clipped(chart.encode(state.incumbent.point) + moves)
-    points, is_open = lattice.rounded(context, chart.faces(points[-4:]), points)
-    return chart.point(points[xp.argmax(is_open)])
+def _with_exact_checks(
+    state: DefaultState, context: Context, check: Check, points: Array
+) -> Array:
+    """These are taken as they are: a logarithm and its inverse would change them."""
+    first = xp.where(
+        state.search.phase == CALIBRATION, state.search.origin, points[0, 0]
+    )
+    second, incumbent = points[1, 0], state.incumbent.point
+    if state.trials is not None and context.chart.spacing is not None:
+        neighbour = functools.partial(integers.new_neighbour, context, incumbent)
+        second = choose(
+            check.is_twins | ~check.is_wanted[1], lambda: points[1, 0], neighbour
+        )
+    second = xp.where(check.is_comparison | check.is_repeat, incumbent, second)
+    return xp.concatenate([xp.stack([first, second])[:, None], points[:, 1:]], 1)
+
+
+def _samples(
+    state: DefaultState, check: Check, proposal: Proposal, count: Array
+) -> tuple[Array, Array]:
+    """The check pair shares the first pair's, unless it looks into a surprise."""
+    noise, samples = state.search.noise, (proposal.samples, proposal.used)
+    if isinstance(proposal.pairs, Factors):  # the oracle gives them all one
+        return xp.zeros(len(proposal.samples) + 1, np.int32), 0 * proposal.used
+    # Until F has shown noise, sharing a sample gains nothing and would hide a rare one.
+    own = xp.arange(len(proposal.samples), dtype=np.int32), (count + 1) // 2
+    is_shared = noise.is_seen | (state.search.phase == CALIBRATION)
+    numbers, used = select(is_shared, samples, own)
+    numbers = state.next_sample + numbers
+    first = xp.where(check.is_repeat & (noise.suspect >= 0), noise.suspect, numbers[0])
+    return xp.append(first, numbers), used
 
 
 def _without_repeats(
     state: DefaultState, check: Check, points: Array, is_used: Array
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, tuple[Array, Array] | None]:
     """Until F has shown noise, no point is evaluated twice, unless as a check."""
     assert state.trials is not None
-    flat, is_used, noise = (
-        points.reshape(is_used.size, -1),
-        is_used.ravel(),
-        state.search.noise,
-    )
-    own = xp.arange(len(flat))
-    if xp.is_numpy and (
-        noise.is_seen
-        or (
-            state.search.phase != CALIBRATION
-            and state.layout.is_whole is None
-            and state.search.phase != MODEL
-        )
-    ):
-        return is_used.reshape(2, -1), None, None
-    is_checked = (own == len(flat) // 2) & (check.is_twins | check.is_repeat)
+    is_active = ~state.search.noise.is_seen & uses_trials(state)
+    if xp.is_numpy and not is_active:
+        return is_used, None
+    flat, own = points.reshape(is_used.size, -1), xp.arange(is_used.size)
+    is_checked = (own == len(own) // 2) & (check.is_twins | check.is_repeat)
+    is_spared = is_active & ~is_checked
+    source = xp.where(is_spared, first_copies(flat, is_used.ravel()), own)
     is_known, known = state.trials.find(flat)
-    twin = xp.argmax((is_same(flat, flat) & is_used) | (own[:, None] == own), 1)
-    is_spared = ~noise.is_seen & ~is_checked
-    twin = xp.where(is_spared & (flat[twin] == flat).all(1), twin, own)
-    is_known = is_known & is_spared & (twin == own)
-    is_wanted = is_used & ~is_known & (twin == own)
-    return is_wanted.reshape(2, -1), xp.where(is_known[:, None], known, np.nan), twin
+    is_new = (source == own) & ~(is_known & is_spared)
+    return is_used & is_new.reshape(is_used.shape), (known, source)

@@ -13,7 +13,7 @@ from jzo._estimator.oracle import Oracle
 from jzo._sampling.directions import Directions
 from jzo._sampling.sampler import Sampler, checked_sampler
 from jzo._sets.scaled_space import ScaledSpace
-from jzo._solvers.default import controller, resuming
+from jzo._solvers.default import controller, resuming, succession
 from jzo._solvers.default.chart import chart_of
 from jzo._solvers.default.goal import TOLERANCE, goal_of
 from jzo._solvers.default.incumbent import first_incumbent
@@ -88,7 +88,7 @@ class Auto(Solver):
     def _search_anew(self, space: ScaledSpace, state: DefaultState) -> DefaultState:
         """With a search that begins at the incumbent, and reads the trials."""
         with like_numpy():
-            search = controller.first_search(space, state)
+            search = succession.first_search(space, state)
             scale = chart_of(space, state.point, search.width).derivative(state.point)
             new = state.replace(search=search, scale=scale.astype(state.point.dtype))
             pairs = search.calibration.count(state._plan)

@@ -45,7 +45,10 @@ class Residual(Node):
             self.deviation, safe_norm(surprise), 1 / xp.maximum(mass, 2)
         )
         new = Residual(self.gradient + surprise / mass, deviation, mass)
-        return select(xp.isfinite(deviation), new, self.replace(mass=0 * self.mass))
+        return select(xp.isfinite(deviation), new, self.outdated())
+
+    def outdated(self) -> "Residual":
+        return self.replace(mass=0 * self.mass)
 
 
 class Search(Node):

@@ -51,13 +51,19 @@ class Trials(Node):
     def find(self, points: Array) -> tuple[Array, Array]:
         """For each point, whether it has been evaluated, and the row if so."""
         table = self.filled()
-        index = xp.argmax(is_same(points, table.points) & (table.ids >= 0), 1)
+        index = xp.argmax(_may_be_same(points, table.points) & (table.ids >= 0), 1)
         is_found = (table.points[index] == points).all(1) & (table.ids[index] >= 0)
         return is_found, table.rows[index]
 
 
-def is_same(points: Array, others: Array) -> Array:
-    """Which of the `others` each point may be, by a hash of their bits."""
+def first_copies(points: Array, is_used: Array) -> Array:
+    """For each point, the index of the first used one that equals it, or its own."""
+    own = xp.arange(len(points))
+    index = xp.argmax(_may_be_same(points, points) & is_used, 1)
+    return xp.where(is_used[index] & (points[index] == points).all(1), index, own)
+
+
+def _may_be_same(points: Array, others: Array) -> Array:
     return _hashed(points)[:, None] == _hashed(others)[None, :]
 
 

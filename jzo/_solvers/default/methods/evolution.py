@@ -17,6 +17,7 @@ from jax import Array
 
 from jzo._core.arrays import xp
 from jzo._core.linalg import inner, norm, ranks, ratio, rms
+from jzo._solvers.default.goal import Goal
 from jzo._solvers.default.methods.protocol import (
     Context,
     Method,
@@ -25,10 +26,12 @@ from jzo._solvers.default.methods.protocol import (
     Values,
     mirrored,
 )
+from jzo._solvers.default.plan import Plan
 from jzo._solvers.default.region import Metric, Region
 
-STEP = 0.7  # the length of a step as a share of the probes', with four pairs
+STEP = 0.7  # as a share of the probes, with four pairs and few variables
 NOISY_STRAIGHTNESS = 0.85  # under noise σ grows above this, and otherwise above 1
+AGEING, SETTLING = 0.02, 0.25  # a noisy path is longer by these times age and mass
 SIGNAL = 1.15  # the probes must change F by this times the noise, in 10 variables
 CURVATURE_RATE = 0.22  # of HE-ES's update,
 CURVATURE_RATIO = 3.0  # which acts on no larger ratio at a time
@@ -37,10 +40,6 @@ RANK_ONE_RATE = 0.8  # times about 1/n,
 LARGEST_RANK_ONE = 64  # up to this many variables
 LONGEST_PROBE = 3.0  # in ceilings
 AVERAGED = 0.1  # the most of the search that the candidate is a mean of
-AGEING = 0.02
-SETTLING = 0.25
-NEWTON = 0.2
-NOISY_GROWTH = 0.25
 
 
 class EvolutionStrategy(Method):
@@ -58,13 +57,11 @@ class EvolutionStrategy(Method):
     floor: Array
     path: Array
     path_square: Array
-    level: Array
-    bend: Array
 
     @classmethod
-    def init(cls, context: Context, region: Region) -> "EvolutionStrategy":
+    def init(cls, plan: Plan, goal: Goal, region: Region) -> "EvolutionStrategy":
         zero, path = xp.zeros(()), xp.zeros_like(region.centre)
-        return cls(xp.array(False), zero, region.radius, zero, path, zero, zero, zero)
+        return cls(xp.array(False), zero, region.radius, zero, path, zero)
 
     def ask(self, context: Context, region: Region) -> Proposal:
         samples = xp.zeros(context.plan.pairs, np.int32)
@@ -73,52 +70,36 @@ class EvolutionStrategy(Method):
     def tell(self, context: Context, region: Region, values: Values) -> Step:
         frame, is_noisy, age = context.frame, context.is_noisy, self.age + 1
         n, pairs = len(region.centre), len(values.plus)
-        sweep = max(n / pairs, 1)  # the generations that probe n directions
-        plus, minus = _rank_weights(values)
+        sweep = max(n / pairs, 1)  # the generations that it takes to probe n directions
 
-        length = STEP * (4 / max(min(pairs, n), 2)) ** 0.25 * self.sigma * n**0.5
-        centre = region.centre + length * frame.combine(plus - minus)
+        # Recombination. The fewer of the directions it sees, the less a step is worth.
+        plus, minus = _rank_weights(values)
+        share = STEP * (4 / max(min(pairs, n), 2) * 4 / max(sweep, 4)) ** 0.25
+        step = share * self.sigma * n**0.5 * frame.combine(plus - minus)
 
         # Cumulative step-size adaptation. Noise calls for a longer memory.
         noisy_memory = 3 * min(sweep, 16) + AGEING * age + SETTLING * region.mass
         rate = 1 / xp.where(is_noisy, noisy_memory, 2 * sweep + 1)
-        share, step = rate * (2 - rate), frame.whitened(plus - minus, n)
-        path = frame.turned((1 - rate) * self.path + xp.sqrt(share) * step)
-        path_square = (1 - share) * self.path_square + share * inner(step, step)
+        weight, w = rate * (2 - rate), frame.whitened(plus - minus, n)
+        path = frame.turned((1 - rate) * self.path + xp.sqrt(weight) * w)
+        path_square = (1 - weight) * self.path_square + weight * inner(w, w)
         # Near a minimum both sides of a pair rank alike, and their weights cancel.
         expected = xp.maximum(path_square, xp.where(is_noisy, 0.3, 0.5))
         straightness = inner(path, path) / expected
         growth = rate * (straightness - xp.where(is_noisy, NOISY_STRAIGHTNESS, 1))
-        growth = xp.minimum(growth, xp.where(is_noisy, NOISY_GROWTH, 1))
-
-        rises = xp.stack([values.plus, values.minus]) - values.centre
-        worst = xp.where(xp.isfinite(rises), abs(rises), 0).max()
-        rises = xp.where(xp.isfinite(rises), rises, 2 * worst)
-        first, second = (rises[0] - rises[1]) / 2, rises.mean(0)
-        has_centre = values.has_centre[0]
-        weight = 1 / xp.minimum(age, 3)
-        level = xp.sqrt(
-            (1 - weight) * self.level**2 + weight * (rms(first) / region.radius) ** 2
-        )
-        bend = self.bend + xp.where(has_centre, xp.minimum(2 * weight, 1), 0) * (
-            second.mean() / region.radius**2 - self.bend
-        )
-        newton = ratio(level * min(pairs, n) ** 0.5, 2 * bend, np.inf)
-        shortfall = xp.where(
-            is_noisy & (NEWTON > 0),
-            xp.clip(xp.log(newton / (NEWTON * self.sigma)), -1, 0),
-            0,
-        )
-        growth = (
-            xp.where(shortfall > -1, growth, xp.minimum(growth, 0)) + rate * shortfall
-        )
-
-        sigma = self.sigma * xp.exp(growth)
-        is_straight = straightness > 1 + 3 * (2 / min(n, 100)) ** 0.5
+        sigma = self.sigma * xp.exp(xp.minimum(growth, xp.where(is_noisy, 0.25, 1)))
+        is_straight = straightness > 1 + 3 * (2 / min(n, 100)) ** 0.5  # beyond chance
         is_earned = context.is_gaining & (~is_noisy | is_straight)
         ceiling = xp.maximum(region.ceiling, xp.where(is_earned, sigma, 0))
         sigma = xp.minimum(sigma, ceiling)
 
+        # The floor moves towards where the probes show through the noise.
+        rises = xp.stack([values.plus, values.minus]) - values.centre
+        worst = 2 * xp.where(xp.isfinite(rises), abs(rises), 0).max()
+        rises, has_centre = (
+            xp.where(xp.isfinite(rises), rises, worst),
+            values.has_centre[0],
+        )
         wanted = SIGNAL * max(n / 10, 1) ** 0.15 * context.unshared
         lack = xp.clip(xp.log(ratio(wanted, rms(rises), 1)), -1, 1)
         floor = xp.where(lack > 0, region.radius, self.floor) * xp.exp(lack / 3)
@@ -127,10 +108,9 @@ class EvolutionStrategy(Method):
         metric = region.metric
         if metric is not None and frame.rows is not None:
             size = len(frame.rows.basis)
-            least = xp.maximum(
-                second[:size].max() / CURVATURE_RATIO, 2 * context.unshared
-            )
-            curvatures = xp.log(xp.maximum(ratio(second[:size], least), 1))
+            second = rises.mean(0)[:size]
+            least = xp.maximum(second.max() / CURVATURE_RATIO, 2 * context.unshared)
+            curvatures = xp.log(xp.maximum(ratio(second, least), 1))
             logs = RANK_MU_RATE * size**0.5 * (plus + minus)[:size]
             logs = logs - xp.where(has_centre, CURVATURE_RATE * curvatures, 0)
             rows = _stretched(frame.rows, logs, region.radius / ceiling)
@@ -141,16 +121,16 @@ class EvolutionStrategy(Method):
                 rank_one = rank_one * xp.minimum(3 * sweep * rate, 1)
                 metric = _along_path(metric, path, path_square, rank_one)
 
-        # Centres from when σ was larger count for less.
+        # In the candidate, centres from when σ was larger count for less.
         mass = region.mass * (sigma / self.sigma) ** 2 + 1
-        region = region.moved(centre, xp.clip(mass, 2, xp.maximum(AVERAGED * age, 2)))
-        gradient = frame.gradient(first / region.reach)
-        radius = xp.maximum(sigma, floor)
-        region = region.replace(radius=radius, ceiling=ceiling, metric=metric)
-        is_done = ~xp.isfinite(centre + radius).all()
-        new = EvolutionStrategy(
-            is_done, age, sigma, floor, path, path_square, level, bend
+        mass = xp.clip(mass, 2, xp.maximum(AVERAGED * age, 2))
+        gradient = frame.gradient((rises[0] - rises[1]) / (2 * region.reach))
+        region = region.moved(region.centre + step, mass)
+        region = region.replace(
+            radius=xp.maximum(sigma, floor), ceiling=ceiling, metric=metric
         )
+        is_done = ~xp.isfinite(region.centre + region.radius).all()
+        new = EvolutionStrategy(is_done, age, sigma, floor, path, path_square)
         return Step(new, region, gradient, context.outputs)
 
 

@@ -18,7 +18,7 @@ from jax import Array
 
 from jzo._core.arrays import select, xp
 from jzo._core.linalg import eigh, inner, inverse_cholesky
-from jzo._core.pytree import Node
+from jzo._core.pytree import Node, Numeric
 
 MATERN, LINEAR, QUADRATIC, SHARED_LEVEL, SHARED_SHAPE, NOISE = range(6)
 FIRST_VARIANCES = 1.0, 0.6, 0.3, 0.03, 0.03, 1e-3  # the targets have the variance 1
@@ -46,14 +46,13 @@ class Data(NamedTuple):
     Attributes:
         shares: which two of them shared a sample that matters.
         replicas: how many samples each is a mean of.
-        distrust: a further variance for each, which is not learnt.
     """
 
     z: Array
     is_usable: Array
     shares: Array
     replicas: Array
-    distrust: Array
+    is_noisy: Array
 
 
 class Process(NamedTuple):
@@ -131,20 +130,20 @@ def fit(
     kernel: Kernel,
     data: Data,
     targets: Array,
-    is_noisy: Array,
+    distrust: Numeric,
     revised: Callable[[Array], Array] | None = None,
 ) -> tuple[Process, Kernel]:
     """The posterior, and a better kernel for the next one.
 
-    The columns of `targets` have a total variance of about 1. `revised` gives the final
-    targets, from a first fit at the trials.
+    The columns of `targets` have a total variance of about 1. `distrust` is a further
+    variance for each trial. `revised` gives the final targets, from a first fit.
     """
     z = data.z
     values, axes = eigh(kernel.log_stretch)
     values = xp.minimum(values, -math.log(LEAST_LENGTH))
     log_stretch, stretch = (axes * values) @ axes.T, (axes * xp.exp(values)) @ axes.T
     # Steps and kinks that move with ξ would otherwise be fitted as features.
-    least = xp.where(is_noisy & (xp.arange(6) == NOISE), LEAST_NOISE, 0)
+    least = xp.where(data.is_noisy & (xp.arange(6) == NOISE), LEAST_NOISE, 0)
     variances = xp.maximum(kernel.variances, least)
 
     w, products, v = z @ stretch, z @ z.T, variances
@@ -155,7 +154,7 @@ def fit(
     shared = data.shares * spreads
     sought = 1 + v[MATERN] * smooth + v[LINEAR] * products + v[QUADRATIC] * squares
     jitter = (len(z) * float(xp.finfo(z.dtype).eps) + 1e-12) * xp.diagonal(sought)
-    covariance = sought + xp.diag(v[NOISE] * spreads + jitter + data.distrust)
+    covariance = sought + xp.diag(v[NOISE] * spreads + jitter + distrust)
     covariance = covariance + shared * (v[SHARED_LEVEL] + v[SHARED_SHAPE] * smooth)
     both = data.is_usable[:, None] & data.is_usable
     root = inverse_cholesky(xp.where(both, covariance, xp.eye(len(z)))) * data.is_usable

@@ -27,7 +27,6 @@ class Context(NamedTuple):
         unshared: the deviation of the noise that a shared sample does not cancel.
         is_gaining: whether the search is getting ahead of the incumbent.
         progress: the share of the budget that is used.
-        iterations_left: of the two methods that sample at random.
         first_trial: the id with which the present search began.
     """
 
@@ -40,7 +39,6 @@ class Context(NamedTuple):
     unshared: Array
     is_gaining: Array
     progress: Array
-    iterations_left: Array
     trials: Trials | None
     first_trial: Array
     outputs: Outputs | None
@@ -89,7 +87,7 @@ class Method(Node):
     is_done: Array
 
     @classmethod
-    def init(cls, context: Context, region: Region) -> Self:
+    def init(cls, plan: Plan, goal: Goal, region: Region) -> Self:
         raise NotImplementedError
 
     def size(self, plan: Plan) -> tuple[Numeric, Numeric]:

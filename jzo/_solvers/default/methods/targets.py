@@ -22,15 +22,14 @@ def quantile(values: Array, is_known: Array, share: float) -> Array:
     return xp.where(xp.isfinite(found), found, 0)
 
 
-def is_failure(values: Array, is_filled: Array) -> Array:
-    """Whether a value is not finite, or is a penalty that stands for that."""
+def is_penalty(values: Array, is_filled: Array) -> Array:
+    """Whether a value is so large that it must stand for a failure."""
     is_finite = is_filled & xp.isfinite(values)
     gaps = xp.where(is_finite, values - xp.where(is_finite, values, np.inf).min(), 0)
     is_top = gaps == gaps.max()
     usual = quantile(gaps, ~is_top & (gaps > 0), 0.5)
-    is_penalty = is_top & (is_top.sum() > 1) & (usual > 0) & (gaps > PENALTY * usual)
-    is_wild = gaps > WILD * quantile(gaps, gaps > 0, 0.2)
-    return is_filled & (~is_finite | is_penalty | is_wild)
+    is_constant = is_top & (is_top.sum() > 1) & (usual > 0) & (gaps > PENALTY * usual)
+    return is_constant | (gaps > WILD * quantile(gaps, gaps > 0, 0.2))
 
 
 class Warp(NamedTuple):
@@ -39,26 +38,24 @@ class Warp(NamedTuple):
     least: Array
     knee: Array
     mean: Array
-    deviation: Array
+    unit: Array
 
     def value(self, means: Array, shift: Array) -> Array:
         """The objective, if the process is off by `shift`."""
-        logs = self.mean + self.deviation * (means[..., 0] + shift)
+        logs = self.mean + self.unit * (means[..., 0] + shift)
         return self.least + self.knee * xp.expm1(logs)
 
-    def derivatives(self, means: Array, slopes: Array) -> tuple[Array, Array]:
-        """The objective's in the means, and what those add to its Hessian in z."""
-        return self.knee * self.deviation * xp.exp(
-            self.mean + self.deviation * means
-        ), 0 * slopes @ slopes.T
+    def derivative(self, means: Array) -> Array:
+        """That of `value`."""
+        return self.knee * self.unit * xp.exp(self.mean + self.unit * means)
 
     def unbiased(self, targets: Array, fitted: Array) -> Array:
         """The targets under the warp's tangent at the fit, as in a quasi-likelihood.
 
         A fit to logarithms would find a geometric mean. A fit to these finds the mean.
         """
-        linear = xp.minimum(xp.expm1(self.deviation * (targets - fitted)), LARGEST_LOG)
-        return fitted + ratio(linear, self.deviation)
+        linear = xp.minimum(xp.expm1(self.unit * (targets - fitted)), LARGEST_LOG)
+        return fitted + ratio(linear, self.unit)
 
 
 def warped(
@@ -88,17 +85,16 @@ class Scaling(NamedTuple):
     def value(self, means: Array, shift: Array) -> Array:
         return xp.maximum(norm(self.restored(means)) + self.unit * shift, 0) ** 2
 
-    def derivatives(self, means: Array, slopes: Array) -> tuple[Array, Array]:
-        return 2 * self.unit * self.restored(
-            means
-        ), 2 * self.unit**2 * slopes @ slopes.T
+    def derivative(self, means: Array) -> Array:
+        """That of `value`."""
+        return 2 * self.unit * self.restored(means)
 
 
 def scaled(
-    rows: Array, is_usable: Array, origin: Array, has_one_unit: bool
+    rows: Array, is_usable: Array, nearest: Array, has_one_unit: bool
 ) -> tuple[Scaling, Array, Array]:
-    """The scaling, the targets and their distrust. `origin` is a row near the centre."""
-    count = is_usable.sum()
+    """The scaling, the targets and their distrust. Row `nearest` is near the centre."""
+    count, origin = is_usable.sum(), rows[nearest]
     offsets = xp.where(is_usable[:, None], rows - origin, 0)
     units = xp.ones(())
     if not has_one_unit:  # a few large offsets must not hide the rest

@@ -1,9 +1,8 @@
 """A trust-region method on a Gaussian-process model of all the outputs.
 
 Each iteration fits the model to the trials near the centre, and steps to the least of
-the goal on it by sequential quadratic programming, with Gauss and Newton's Hessian for
-residuals. The reduction ratio of an exact penalty function sets the trust radius (Conn,
-Scheinberg and Vicente, 2009). Departures from that scheme:
+the goal on it. The reduction ratio of an exact penalty function sets the trust radius
+(Conn, Scheinberg and Vicente, 2009, chapter 10). Departures from that scheme:
 
 - Geometry steps minimise a lower confidence bound (Srinivas et al., 2010), and the shape
   of the region follows the best trials, as in CMA-ES.
@@ -16,10 +15,11 @@ Scheinberg and Vicente, 2009). Departures from that scheme:
 import numpy as np
 from jax import Array
 
-from jzo._core.arrays import repeat, select, with_rows, xp
+from jzo._core.arrays import with_rows, xp
 from jzo._core.linalg import eigh, norm, ranks, ratio
+from jzo._solvers.default import integers
+from jzo._solvers.default.goal import Goal
 from jzo._solvers.default.methods import gaussian_process as gp
-from jzo._solvers.default.methods import lattice, subproblem
 from jzo._solvers.default.methods.model import Model, fit_model
 from jzo._solvers.default.methods.protocol import (
     Context,
@@ -28,32 +28,27 @@ from jzo._solvers.default.methods.protocol import (
     Step,
     Values,
 )
+from jzo._solvers.default.methods.steps import HIGHEST_PRICE, SHARES, planner_at
 from jzo._solvers.default.plan import Plan
 from jzo._solvers.default.region import Metric, Region
 
-FIRST_TRUST = 2.0  # and the trust radius under noise, in reaches
-LEAST_TRUST = 0.06
+TRUST = 2.0  # the usual trust radius, in reaches of the region,
+LEAST_TRUST = 0.06  # and the least
+FOLLOWING = 0.3  # the rate at which the region follows the trust radius
 DRAWS = 96  # candidates for a geometry step,
-SCALES = 0.1, 2.0  # from this many radii to this many
-OPTIMISM = 1.0, 2.0  # deviations below the mean, without noise and with it
-CAUTION = 0.6  # deviations above the mean, for a centre under noise
+SCALES = 0.1, 2.0  # from this many radii of the region to this many
+OPTIMISM = 1.0  # deviations below the mean for those; twice that under noise,
+VECTOR_OPTIMISM = 3.0  # and this for exact residuals and limits
 ELITE = 2.5  # the best trials that shape the region, for each variable
-DRIFT = 0.3, 0.2  # the rate of that for each n evaluations, without noise and with it
-NOISE_SHARE = 0.3  # of the variance, above which the region widens
-WIDENING = 3.5
-WIDEST = 4.0
-AVERAGED = 0.25
-PATIENCE = 60, 6  # evaluations with no gain, and more for each variable
+DRIFT = 0.25  # the rate of that, for each n evaluations,
+VECTOR_SHAPING = 0.3  # and its share where a flat region would hide slopes of outputs
+NOISE_SHARE = 0.3  # of the variance, above which the region widens,
+WIDENING = 3.5  # by this times the excess,
+WIDEST = 4.0  # up to this reach
+BLIND = 0.9  # at this share, the model predicts nothing
+AVERAGED = 0.25  # the most of a noisy search that the candidate is a mean of
+PATIENCE = 6  # evaluations with no gain, for each variable and ten more
 MOST_PAIRS_A_SAMPLE = 4  # sharing one cancels its noise, but a mean needs many
-FOLLOW = 0.3
-SHRINK = 0.5
-VECTOR_OPTIMISM = 3.0
-NEWTON = 0.0
-SHAPE = 0.3
-NSHAPE = 0.3
-BLIND = 0.9
-SKILL_RATE = 0.3
-LIMIT_SHARE = 0.3
 
 
 class TrustRegion(Method):
@@ -66,6 +61,7 @@ class TrustRegion(Method):
         length, promise: those of the last step, and the gain that the model expected.
         price: the weight of a broken limit, with each side in units of its spread.
         idle: the evaluations since the last gain.
+        noise_share: the running share of the objective's variance that is noise.
     """
 
     points: Array
@@ -81,24 +77,24 @@ class TrustRegion(Method):
     noise_share: Array
 
     @classmethod
-    def init(cls, context: Context, region: Region) -> "TrustRegion":
-        """It asks for nothing until it has been told of the calibration's trials."""
-        n, zero, one = len(region.centre), xp.zeros(()), xp.ones((), np.int32)
-        points = xp.zeros((2 * context.plan.model_pairs, n))
-        kernels = (gp.first_kernel(n),) * (1 if context.goal.limits is None else 2)
-        trust = FIRST_TRUST * region.reach
-        fields = kernels, trust, zero, zero, zero + 1, 0 * one, zero, zero
-        return cls(xp.array(False), points, 0 * one, one, *fields)
+    def init(cls, plan: Plan, goal: Goal, region: Region) -> "TrustRegion":
+        """It asks for nothing until it has been told of the trials so far."""
+        n, zero, none = len(region.centre), xp.zeros(()), xp.zeros((), np.int32)
+        points = xp.zeros((2 * plan.model_pairs, n)) + region.centre
+        kernels = (gp.first_kernel(n),) * (1 if goal.limits is None else 2)
+        steps = TRUST * region.reach, zero, zero, zero + 1
+        return cls(
+            xp.array(False), points, none, none + 1, kernels, *steps, none, zero, zero
+        )
 
     def size(self, plan: Plan) -> tuple[Array, Array]:
         return self.count, self.replicas
 
     def ask(self, context: Context, region: Region) -> Proposal:
         pairs, n = context.plan.model_pairs, len(region.centre)
-        run = (
-            min(max(n // 2, 1), MOST_PAIRS_A_SAMPLE)
-            if context.goal.limits is None
-            else 1
+        # The level of a limit matters as much as its slope, and needs many samples.
+        run = min(
+            max(n // 2, 1), MOST_PAIRS_A_SAMPLE if context.goal.limits is None else 1
         )
         counts = (self.age - 1) * pairs % run + xp.arange(pairs + 1, dtype=np.int32)
         samples = counts // run * self.replicas
@@ -109,107 +105,100 @@ class TrustRegion(Method):
         goal, plan, is_noisy = context.goal, context.plan, context.is_noisy
         model, kernels = fit_model(context, region, self.kernels)
         z, n = model.objective.z, len(region.centre)
+        has_integers = context.chart.spacing is not None
 
         # The centre is the best trial, but under noise that is only the luckiest.
-        merits = _merits(context, model, self.price)
-        best, previous = (
-            xp.argmin(merits),
-            xp.argmin(norm(z) + xp.where(xp.isfinite(merits), 0, np.inf)),
-        )
-        gain = xp.where(xp.isfinite(merits[best]), merits[previous] - merits[best], 0)
-        here = xp.where(is_noisy | ~xp.isfinite(merits[best]), 0, z[best])
+        merits = model.merits_of_trials(goal, self.price, is_noisy)
+        best, is_known = xp.argmin(merits), xp.isfinite(merits)
+        previous = xp.argmin(xp.where(is_known, norm(z), np.inf))
+        gain = xp.where(is_known[best], merits[previous] - merits[best], 0)
+        here = xp.where(is_noisy | ~is_known[best], 0, z[best])
+        trust, is_success = self._trust(gain, norm(here) * model.length, region)
+        trust = xp.where(is_noisy | (self.age == 0), TRUST * region.reach, trust)
 
-        reduction, moved = ratio(gain, self.promise, 1), norm(here) * model.length
-        is_success = (gain > 0) & (reduction > 0.1)
-        kept = xp.maximum(xp.where(reduction > 0.6, 2, 1) * moved, 0.7 * self.trust)
-        trust = xp.where(
-            is_success,
-            kept,
-            SHRINK * xp.clip(self.length, SHRINK * self.trust, self.trust),
-        )
-        trust = xp.maximum(trust, LEAST_TRUST * region.reach)
-        trust = xp.where(is_noisy | (self.age == 0), FIRST_TRUST * region.reach, trust)
-
-        unit = region.radius / model.length
+        # The trust-region step is the best of a few points towards the model's minimiser.
+        planner = planner_at(context, model, here, trust / model.length)
+        step, price, gradient = planner.minimiser(here)
         draws = context.normals(max(DRAWS, 4 * plan.model_pairs))
-        search = _Search(context, model, here, trust / model.length)
-        step, price, gradient = search.minimiser(here, self.price)
-        if (
-            context.chart.spacing is not None
-        ):  # a whole step may gain more than any price
-            price = 0 * price + 1e4
-        scales = np.geomspace(*SCALES, len(draws))[:, None]
-        around = xp.where(np.arange(len(draws))[:, None] % 2 == 0, here, step)
-        path = here + np.array([1.0, 0.5, 0.25, 0.1, 0])[:, None] * (step - here)
-        scattered = around + unit * scales * draws
-        if context.chart.spacing is not None:
-            path = lattice.steps(search, step, draws, price, self.age)
-        options, is_open = search.allowed(xp.concatenate([path, scattered]))
+        path = here + SHARES * (step - here)
+        if has_integers:  # one unit may gain more than any finite price would charge
+            path, price = (
+                planner.whole_steps(step, draws, self.age),
+                0 * price + HIGHEST_PRICE,
+            )
+        scales = (
+            np.geomspace(*SCALES, len(draws))[:, None] * region.radius / model.length
+        )
+        scattered = xp.stack([here, step])[np.arange(len(draws)) % 2] + scales * draws
+        options, is_open = planner.allowed(xp.concatenate([path, scattered]))
+        path = options[: len(path)]
+        expected = model.merit(path, price, planner.margin, is_noisy)
+        is_step = is_open[: len(path)] & (is_noisy | (path != here).any(1))
+        first = xp.argmin(xp.where(is_step, expected, np.inf))
+        is_step = is_step[first] & xp.isfinite(expected[first])
+        lowest = xp.where(is_step, path[first], here)
+        promise = model.merit(here[None], price, planner.margin)[0] - expected[first]
 
-        means, variance, _ = model.objective.predict(options[: len(path)])
-        cautious = model.reading.value(
-            means, xp.where(is_noisy, CAUTION, 0) * xp.sqrt(variance)
-        )
-        cautious = cautious + model.penalty(options[: len(path)], price, search.margin)
-        is_step = (
-            is_open[: len(path)]
-            & xp.isfinite(cautious)
-            & (is_noisy | (norm(options[: len(path)] - here) > 0))
-        )
-        first = xp.argmin(xp.where(is_step, cautious, np.inf))
-        lowest = xp.where(is_step[first], options[first], here)
-        promise = -xp.diff(model.merit(xp.stack([here, lowest]), price, search.margin))[
-            0
-        ]
+        # Under noise it is not evaluated, unless it must be known to meet the limits.
+        must_fit = has_integers and goal.limits is not None
+        leads = is_step & (~is_noisy | must_fit)
         optimism = xp.where(
-            is_noisy, OPTIMISM[1], OPTIMISM[0] if goal.is_plain else VECTOR_OPTIMISM
+            is_noisy, 2 * OPTIMISM, OPTIMISM if goal.is_plain else VECTOR_OPTIMISM
         )
-        leads = (
-            ~is_noisy | (goal.limits is not None and context.chart.spacing is not None)
-        ) & is_step[first]
-        chosen = search.geometry_steps(options, is_open, price, optimism, first, leads)
+        chosen = planner.batch(
+            options, is_open, price, optimism, xp.where(leads, first, -1)
+        )
+        is_single = is_success & ~is_noisy & leads & plan.may_ask_singly
 
-        centre = model.placed(xp.where(is_noisy, lowest, here))
-        region, growth = self._reshaped(context, model, region, merits, trust)
-        is_pinned = goal.limits is not None and context.chart.spacing is not None
-        mass = xp.clip(region.mass + 1, 1, xp.maximum(AVERAGED * self.age, 1))
-        is_far = norm(model.local(region.candidate) - lowest) > 2 * unit * n**0.5
-        mass = xp.where(is_far, xp.maximum(0.6 * region.mass, 1), mass)
-        region = region.moved(centre, xp.where(is_noisy & (not is_pinned), mass, 1))
+        is_far = (
+            norm(model.local(region.candidate) - lowest) * model.length
+            > 2 * region.reach
+        )
+        mass = xp.where(
+            is_far, 0.6 * region.mass, xp.minimum(region.mass + 1, AVERAGED * self.age)
+        )
+        mass = xp.where(is_noisy & (not must_fit), xp.maximum(mass, 1), 1)
+        region = self._reshaped(context, model, region, merits, trust)
+        region = region.moved(model.placed(xp.where(is_noisy, lowest, here)), mass)
 
-        count = 2 * plan.model_pairs
-        if plan.may_ask_singly:
-            count = xp.where(is_success & leads, 1, count)
+        idle = xp.where(
+            (gain > 1e-7 * abs(merits[best])) | is_noisy, 0, self.idle + self.count
+        )
+        noise_share = 0.7 * self.noise_share + 0.3 * model.objective.noise_share
+        is_blind = (
+            is_noisy
+            & (noise_share > BLIND)
+            & (goal.is_plain and not plan.is_model_only)
+        )
+        is_idle = idle > max(PATIENCE * (n + 10), 8 * plan.model_pairs)
         replicas = xp.clip(
             xp.ceil(2 * context.progress * plan.replicas), 1, plan.replicas
         )
-        has_gained = gain > 1e-7 * abs(merits[best])
-        idle = xp.where(has_gained | is_noisy, 0, self.idle + self.count)
-        points = model.placed(chosen)
-        noise_share = self.noise_share + SKILL_RATE * (
-            model.objective.noise_share - self.noise_share
-        )
-        is_blind = (
-            is_noisy & (noise_share > BLIND) & goal.is_plain & (not plan.is_model_only)
-        )
         new = TrustRegion(
-            is_done=(idle > max(PATIENCE[0] + PATIENCE[1] * n, 8 * plan.model_pairs))
-            | ~xp.isfinite(points).all()
-            | is_blind,
-            points=points,
-            count=xp.asarray(count, np.int32),
+            is_done=is_idle | is_blind | ~xp.isfinite(chosen).all(),
+            points=model.placed(chosen),
+            count=xp.where(is_single, 1, len(chosen)).astype(np.int32),
             replicas=xp.where(is_noisy, replicas, 1).astype(np.int32),
             kernels=kernels,
             trust=trust,
             length=norm(lowest - here) * model.length,
-            promise=promise,
+            promise=xp.where(is_step, promise, 0),
             price=xp.maximum(price, (price + self.price) / 2),
             age=self.age + 1,
             idle=idle,
             noise_share=noise_share,
         )
-        outputs = _outputs(context, model, region)
+        outputs = model.outputs_at(region.candidate, context.outputs, is_noisy)
         return Step(new, region, model.whitening @ gradient, outputs)
+
+    def _trust(self, gain: Array, moved: Array, region: Region) -> tuple[Array, Array]:
+        """The next radius by the reduction ratio, and whether the step succeeded."""
+        reduction = ratio(gain, self.promise, 1)
+        is_success = (gain > 0) & (reduction > 0.1)
+        grown = xp.maximum(xp.where(reduction > 0.6, 2, 1) * moved, 0.7 * self.trust)
+        shrunk = xp.clip(self.length, self.trust / 2, self.trust) / 2
+        trust = xp.where(is_success, grown, shrunk)
+        return xp.maximum(trust, LEAST_TRUST * region.reach), is_success
 
     def _reshaped(
         self,
@@ -218,240 +207,40 @@ class TrustRegion(Method):
         region: Region,
         merits: Array,
         trust: Array,
-    ) -> tuple[Region, Array]:
+    ) -> Region:
         """Drifts towards the covariance of the best trials around the very best."""
         z, n, is_noisy = model.objective.z, len(region.centre), context.is_noisy
+        best, is_known, identity = xp.argmin(merits), xp.isfinite(merits), xp.eye(n)
         weights = xp.maximum(xp.log((ELITE * n + 2) / (ranks(merits) + 1)), 0)
-        weights = xp.where(xp.isfinite(merits), weights, 0)
-        best, identity = xp.argmin(merits), xp.eye(n)
-        weights = with_rows(weights, best, 0.0)
+        weights = with_rows(xp.where(is_known, weights, 0), best, 0.0)
         gaps = (z - z[best]) * model.length / region.radius
         elite = ratio(gaps.T @ (weights[:, None] * gaps), weights.sum(), identity)
         elite = elite + 0.05 * xp.trace(elite) / n * identity
+        excess = xp.maximum(model.noise_share - NOISE_SHARE, 0)
+        widening = xp.where(is_noisy & (region.reach < WIDEST), WIDENING * excess, 0)
+        variances, axes = eigh((1 + widening) * elite)
+        rate = xp.minimum(DRIFT * self.count / n, 0.5)
+        logs = xp.log1p(rate * (xp.clip(variances, 0, 10) - 1)) / 2
 
-        processes = [model.objective] + (
-            [] if model.limited is None else [model.limited.process]
-        )
-        noise = xp.stack(
-            [
-                p.noise / xp.maximum(1 - p.variances[gp.SHARED_LEVEL], p.noise)
-                for p in processes
-            ]
-        ).max()
-        share = NOISE_SHARE if context.goal.limits is None else LIMIT_SHARE
-        is_narrow = is_noisy & (region.reach < WIDEST)
-        elite = elite * (
-            1 + xp.where(is_narrow, WIDENING * xp.maximum(noise - share, 0), 0)
-        )
-        variances, axes = eigh(elite)
-        rate = xp.minimum(xp.where(is_noisy, DRIFT[1], DRIFT[0]) * self.count / n, 0.5)
-        roots = xp.sqrt(1 + rate * (xp.clip(variances, 0, 10) - 1))
-        growth = xp.exp(xp.log(roots).mean())
-        if not context.goal.is_plain:
-            roots = growth * (roots / growth) ** xp.where(is_noisy, NSHAPE, SHAPE)
-        assert region.metric is not None
-        metric = Metric(
-            (axes * roots / growth) @ axes.T @ region.metric.basis,
-            (axes / roots * growth) @ axes.T @ region.metric.dual,
-        )
-        if context.goal.is_plain:
-            growth = xp.maximum(
-                growth,
-                xp.where(is_noisy, 0, trust / FIRST_TRUST / region.reach) ** FOLLOW,
-            )
-        else:
-            growth = xp.where(
-                is_noisy, growth, (trust / FIRST_TRUST / region.reach) ** FOLLOW
-            )
+        growth = xp.exp(logs.mean())
+        following = (trust / TRUST / region.reach) ** FOLLOWING
+        if context.goal.is_plain:  # a region that shrank as fast would see only ripples
+            following = xp.maximum(following, growth)
+        growth = xp.where(is_noisy, growth, following)
         # With no value to go by, or no slope, it looks further and further off.
-        is_lost = ~(xp.where(xp.isfinite(merits), merits, -np.inf).max() > merits[best])
+        is_lost = ~(xp.where(is_known, merits, -np.inf).max() > merits[best])
         growth = xp.where(is_lost & (region.reach < 1e3), 1.3, growth)
-        region = region.replace(radius=region.radius * growth, metric=metric)
-        if context.chart.spacing is not None:
-            factors = lattice.widening(context.chart, region, is_noisy)
-            region = region.replace(
-                metric=Metric(metric.basis * factors, metric.dual / factors)
-            )
-        return region, growth
 
-
-def _merits(context: Context, model: Model, price: Array) -> Array:
-    """Of the trials: as they were seen, or under noise as the model expects them."""
-    rows, z, zero = model.window.rows, model.objective.z, xp.zeros(())
-    is_usable, seen = xp.isfinite(rows[:, 0]), rows[:, 0]
-    if model.limited is not None:
-        violation = model.limited.violation(context.goal.outputs(rows), zero)
-        seen = seen + price * model.spread * violation
-    if xp.is_numpy and not context.is_noisy:
-        return xp.where(is_usable, seen, np.inf)
-    means, variance, _ = model.objective.predict(z)
-    expected = model.reading.value(means, CAUTION * xp.sqrt(variance))
-    merits = select(context.is_noisy, expected + model.penalty(z, price, zero), seen)
-    return xp.where(is_usable & ~xp.isnan(merits), merits, np.inf)
-
-
-def _outputs(context: Context, model: Model, region: Region):
-    known, limited = context.outputs, model.limited
-    if known is None or limited is None:
-        return None
-    means, variance, _ = limited.process.predict(model.local(region.candidate[None]))
-    noise = limited.process.noise + limited.process.variances[gp.SHARED_LEVEL]
-    unit = xp.where(context.is_noisy, limited.scaling.unit, 0)
-    zero = xp.zeros(1)
-    return known.replace(
-        mean=xp.concatenate([zero, limited.scaling.restored(means[0])]),
-        error=xp.concatenate([zero, unit * xp.sqrt(variance)]),
-        deviation=xp.concatenate([zero, 0 * unit * noise]),
-    )
-
-
-class _Search:
-    """Looks for points on a model, within `trust` of `here` and inside the set."""
-
-    def __init__(
-        self, context: Context, model: Model, here: Array, trust: Array
-    ) -> None:
-        self.context, self.model, self.here, self.trust = context, model, here, trust
-        axes = xp.eye(len(here)) * trust
-        probes = here + xp.concatenate([axes, -axes, axes / 8, -axes / 8])
-        self.faces = context.chart.faces(model.placed(probes))
-        self.margin = xp.zeros(())
-        if model.limited is not None:
-            self.margin = model.limited.margin(here[None])[0]
-
-    def minimiser(
-        self, start: Array, price: Array, is_pinned: Array | None = None
-    ) -> tuple[Array, Array, Array]:
-        """The step's end, the price that the limits call for, and the gradient."""
-        model, limited = self.model, self.model.limited
-        shares = xp.array([1.0, 0.5, 0.25, 0.1, 0])[:, None]
-        normals = [self.faces.heights(model.steps).T, model.boundary[None, :-1]]
-        if is_pinned is not None:
-            pins = xp.where(is_pinned[:, None], model.steps.T, 0)
-            normals += [pins, -pins]
-        count = 0 if limited is None else len(limited.units)
-
-        def improve(turn: Array, carry: tuple) -> tuple:
-            z, price, multipliers, first = carry
-            means, slopes, hessian_for = model.objective.expansion(z)
-            pull, hessian = model.reading.derivatives(means, slopes)
-            gradient = slopes @ pull
-            if not self.context.goal.num_residuals:
-                hessian = hessian + hessian_for(model.objective.weights @ pull)
-            elif NEWTON:
-                hessian = hessian + NEWTON * hessian_for(model.objective.weights @ pull)
-            # Where the plane has the centre on its wrong side, it may still stay there.
-            safety = model.safety(z) + xp.maximum(-model.safety(self.here), 0)
-            slacks = [-self.faces.excess(model.placed(z)), safety[None]]
-            slacks += [] if is_pinned is None else [xp.where(is_pinned, 0, np.inf)] * 2
-            rows = list(normals)
-            if limited is not None:
-                means, slopes, hessian_for = limited.process.expansion(z)
-                unit, heights = limited.scaling.unit, limited.faces.heights
-                weights = heights(limited.process.weights * unit) @ multipliers
-                hessian = hessian + hessian_for(weights)
-                excess = limited.faces.excess(limited.scaling.restored(means))
-                rows.insert(0, heights(slopes * unit).T)
-                slacks.insert(0, -excess - self.margin * limited.units)
-            matrix, back = xp.concatenate(rows), z - self.here
-            # The radius is measured from the centre, so that is where the step starts.
-            d, found = subproblem.solve(
-                (gradient - hessian @ back) / model.spread,
-                hessian / model.spread,
-                matrix,
-                xp.concatenate(slacks) + matrix @ back,
-                self.trust,
-            )
-            found = found * model.spread
-            if limited is not None:
-                needed = 2 * (found[:count] * limited.units).max() / model.spread
-                price = xp.clip(
-                    xp.maximum(needed, xp.where(turn > 0, price, 0)), 1, 1e4
-                )
-            line = z + shares * (d - back)
-            merits = xp.nan_to_num(model.merit(line, price, self.margin), nan=np.inf)
-            # A step along a curved limit must be let through, to be corrected next.
-            is_forced = (limited is not None) & (turn == 0)
-            z = line[xp.where(is_forced, 0, xp.argmin(merits))]
-            first = xp.where(turn == 0, gradient + found @ matrix, first)
-            return z, price, found[:count], first
-
-        turns = 2 if self.context.goal.is_plain else 3
-        z, price, _, gradient = repeat(
-            turns, improve, (start, price, xp.zeros(count), 0 * start)
+        roots = xp.exp(
+            (logs - logs.mean()) * (1 if context.goal.is_plain else VECTOR_SHAPING)
         )
-        return xp.where(xp.isfinite(z).all(), z, start), price, gradient
-
-    def allowed(self, z: Array) -> tuple[Array, Array]:
-        """Points of the set near these, and which are safe and new."""
-        context, model, chart = self.context, self.model, self.context.chart
-        points = chart.clipped(model.placed(z))
-        if not isinstance(chart.space.region, Box | None):
-            normals = self.faces.heights(xp.eye(z.shape[1])).T
-
-            def relax(_: Array, points: Array) -> Array:  # Motzkin's method
-                gaps = ratio(self.faces.excess(points), norm(normals))
-                normal = ratio(normals, norm(normals)[:, None])[xp.argmax(gaps, 1)]
-                return chart.clipped(
-                    points - xp.maximum(gaps.max(1), 0)[:, None] * normal
-                )
-
-            points = repeat(12, relax, points)
-        is_open = xp.ones(len(z), bool)
-        if chart.spacing is not None:
-            points, is_open = lattice.rounded(context, self.faces, points)
-        z = xp.where(
-            (points == model.placed(z)).all(1, keepdims=True), z, model.local(points)
+        assert region.metric is not None
+        basis = (axes * roots) @ axes.T @ region.metric.basis
+        dual = (axes / roots) @ axes.T @ region.metric.dual
+        region = region.replace(
+            radius=region.radius * growth, metric=Metric(basis, dual)
         )
-        return z, is_open & (
-            model.safety(z) >= xp.minimum(model.safety(self.here), 0) - 0.1
-        )
-
-    def geometry_steps(
-        self,
-        z: Array,
-        is_open: Array,
-        price: Array,
-        optimism: Array,
-        first: Array,
-        leads: Array,
-    ) -> Array:
-        """The rows to evaluate. Each choice lowers the variance around it for the next."""
-        model, count = self.model, 2 * self.context.plan.model_pairs
-        process = model.objective if model.limited is None else model.limited.process
-        means, variance, explained = model.objective.predict(z)
-        own = variance
-        if model.limited is not None:
-            _, variance, explained = process.predict(z)
-        penalty = model.penalty(z, price, self.margin)
-
-        def choose(turn: Array, carry: tuple) -> tuple:
-            rows, left, columns, is_open = carry
-            shift = -optimism * xp.sqrt(own * ratio(left, variance))
-            bound = model.reading.value(means, shift) + penalty
-            if model.limited is not None:
-                bound = bound - optimism * price * model.spread * xp.sqrt(left)
-            is_any = is_open.any()
-            row = xp.where(
-                is_any,
-                xp.argmin(xp.where(is_open & ~xp.isnan(bound), bound, np.inf)),
-                len(z) - 1 - turn,
-            )
-            row = xp.where(leads & (turn == 0), first, row)
-            column = process.between(z, z[row][None])[:, 0] - explained @ explained[row]
-            column = column - columns[:, row] @ columns
-            column = ratio(column, xp.sqrt(xp.maximum(column[row], 0) + process.noise))
-            left = xp.maximum(left - column**2, 0)
-            is_open = is_open & (z != z[row]).any(1)
-            return (
-                with_rows(rows, turn, row),
-                left,
-                with_rows(columns, turn, column),
-                is_open,
-            )
-
-        start = xp.zeros(count, np.int32), variance, xp.zeros((count, len(z))), is_open
-        return z[repeat(count, choose, start)[0]]
-
-
-from jzo._sets.box import Box
+        if context.chart.spacing is None:
+            return region
+        factors = integers.widening(context.chart, region, is_noisy)
+        return region.replace(metric=Metric(basis * factors, dual / factors))
