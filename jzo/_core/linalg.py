@@ -93,7 +93,7 @@ def _inverse_of_lower(matrix: Array) -> Array:
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Eigenvalues and eigenvectors. NumPy would raise on an entry that is not finite."""
+    """Entries that are not finite count as 0, since NumPy would raise on them."""
     return xp.linalg.eigh(xp.where(xp.isfinite(matrix), matrix, 0))
 
 
@@ -101,8 +101,8 @@ def ranks(values: Array) -> Array:
     """From 0 for the least. Ties share the mean of their ranks."""
     if xp.is_numpy or len(values) ** 2 > LARGEST_SMALL_ARRAY:
         order = xp.sort(values)
-        sides = (xp.searchsorted(order, values, side) for side in ("left", "right"))
-        return ((sum(sides) - 1) / 2).astype(values.dtype)
+        low, high = (xp.searchsorted(order, values, side) for side in ("left", "right"))
+        return ((low + high - 1) / 2).astype(values.dtype)
     # Comparisons compile faster than a sort, and a CPU can fuse them.
     below, tied = values[None, :] < values[:, None], values[None, :] == values[:, None]
     return below.sum(1, dtype=values.dtype) + (tied.sum(1, dtype=values.dtype) - 1) / 2

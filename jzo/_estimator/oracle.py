@@ -233,7 +233,8 @@ class Oracle:
             chunk: how many pairs to evaluate at a time, if only some are wanted.
         """
         size, key, _, sampler = self._header(len(samples))
-        count, order = size, None
+        count: Numeric = size
+        order = None
         if is_wanted is not None:
             is_needed = is_wanted.any(0)
             count, order = is_needed.sum(dtype=np.int32), jnp.argsort(~is_needed)

@@ -165,7 +165,7 @@ class Sampler:
     ) -> directions.Directions:
         """Those of the chunk at `first`. Redrawn ones are laid out like `x`."""
         if not self.is_redrawn:
-            draw = _draw if xp.is_numpy else _traced_once
+            draw: Callable = _draw if xp.is_numpy else _traced_once
             return draw(self, key, iteration, None if isinstance(first, int) else first)
         indices = jnp.int32(first) + jnp.arange(self.chunk, dtype=jnp.int32)
         place = jnp.asarray(key), jnp.asarray(iteration), indices

@@ -25,6 +25,7 @@ from jzo._objective.problem import (
     start_of,
     without_geometry,
 )
+from jzo._sampling.directions import Directions
 from jzo._sampling.sampler import Sampler, Sampling, checked_sampler
 from jzo._sets.scaled_space import ScaledSpace
 from jzo._solvers.held import warn_of_held_integers
@@ -76,7 +77,7 @@ class Solver(Node):
     keeps_feasible: ClassVar[bool] = False  # the default of `keep_feasible`
     keeps_start: ClassVar[bool] = False  # the start replaces an answer that is worse
     values_new_point: ClassVar[bool] = False  # `info.value` is F at the new `state.x`
-    # It has `_ask` and `_tell`, which also run in NumPy, so a black box needs no replay.
+    # Its `_ask` and `_tell` also run in NumPy, so a black box needs no replay.
     _asks_and_tells: ClassVar[bool] = False
 
     @front_end
@@ -173,6 +174,16 @@ class Solver(Node):
     def geometry(self, space: ScaledSpace, state: Any) -> ScaledSpace:
         """The space in whose units the rule reports its settings."""
         return space
+
+    def _ask(self, space: ScaledSpace, state: Any, drawn: Directions) -> Any:
+        """An iteration's `points`, `samples`, `replicas` and `is_wanted`."""
+        raise NotImplementedError
+
+    def _tell(
+        self, space: ScaledSpace, state: Any, request: Any, rows: Array
+    ) -> tuple[Any, Info]:
+        """The rest of `step`, given a row for each point of the request."""
+        raise NotImplementedError
 
     def _has_tried_everything(self, state: Any) -> Any:
         """Whether F has no noise, and the rule can find no point that is new."""

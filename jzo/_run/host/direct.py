@@ -1,10 +1,10 @@
-"""Runs a solver that asks and tells by itself. It computes in NumPy, and compiles nothing."""
+"""Runs a solver that asks and tells by itself, in NumPy and with nothing compiled."""
 
 from typing import Any
 
 import numpy as np
 
-from jzo._core.arrays import in_numpy
+from jzo._core.arrays import in_numpy, xp
 from jzo._estimator.oracle import mean_of_replicas
 from jzo._estimator.queries import LASTING
 from jzo._run import history
@@ -61,7 +61,7 @@ class DirectDialogue(Dialogue):
         counts = np.int32(len(side)), has_failed.any(1).sum(dtype=np.int32)
         new, info = counted(config.solver, state, new, info, *counts)
         past = history.record(
-            run.history, state.num_iters, new.num_evals, info, np.True_
+            run.history, state.num_iters, new.num_evals, info, xp.True_
         )
         stopping = observe(config, run.stopping, new, info)
         self.run = run.replace(state=new, stopping=stopping, latest=info, history=past)

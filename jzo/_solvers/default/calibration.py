@@ -4,6 +4,8 @@ The first guess comes from the variable's size and range. Each round then probes
 along every group of variables, and corrects the widths by the two differences.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from jax import Array
 
@@ -11,7 +13,7 @@ from jzo._core.arrays import select, xp
 from jzo._core.linalg import median, ratio, rms
 from jzo._core.pytree import Node
 from jzo._solvers.default.chart import Chart
-from jzo._solvers.default.plan import Plan
+from jzo._solvers.default.plan import LARGEST_METRIC, Plan
 
 FIRST_WIDTH = 0.4  # the guess, as a share of a variable's size
 LOG_SIZE = 2.0  # the size of a logarithm
@@ -61,7 +63,7 @@ class Calibration(Node):
     def update(
         self, plan: Plan, chart: Chart, rises: Array, noise: Array, is_noisy: Array
     ) -> tuple["Calibration", Array, Array]:
-        """Takes in an iteration's pairs. Gives the widths too, and whether it is done."""
+        """Takes in some pairs. It also gives the widths, and whether it is done."""
         count, pairs = len(plan.groups), self.count(plan)
         hits = self.probed_groups(plan)[:, None] == xp.arange(self.rises.shape[1])
         hits = hits & (xp.arange(plan.capacity) < pairs)[:, None]
@@ -95,7 +97,7 @@ class Calibration(Node):
         factor = _expanded(xp.clip(factor, 1 / limit, limit), groups)
         is_measured = _expanded(is_measured, groups)
 
-        # Too small a width and a variable with no effect look alike, until a wider probe.
+        # Too small a width and a variable with no effect look alike until a wider try.
         # A tiny start may stand for 0, so the width may leap to what a 0 would get.
         leap = xp.where(rounds + 1 == plan.rounds, np.inf, LARGEST_CORRECTION * width)
         wider = xp.maximum(BLIND_CORRECTION * width, xp.minimum(leap, FIRST_WIDTH))
@@ -149,12 +151,12 @@ def first_calibration(plan: Plan, chart: Chart, x: Array, columns: int) -> Calib
     guess = xp.minimum(FIRST_WIDTH * size, widest)
     if chart.spacing is not None:
         guess, widest = (xp.maximum(one, chart.spacing) for one in (guess, widest))
-    room = len(x) if len(x) <= 256 else len(groups)
+    room = len(x) if len(x) <= LARGEST_METRIC else len(groups)
     zero, centre = xp.zeros((), np.int32), xp.zeros(columns)
     return Calibration(guess, widest, centre, xp.zeros((2, room)), zero, zero)
 
 
-def _reduced(function, values: Array, groups: tuple[int, ...]) -> Array:  # type: ignore[no-untyped-def]
+def _reduced(function: Callable, values: Array, groups: tuple[int, ...]) -> Array:
     if len(groups) == len(values):
         return values
     parts = xp.split(values, np.cumsum(groups)[:-1].tolist())

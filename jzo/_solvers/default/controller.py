@@ -244,7 +244,7 @@ def _step(
     has_centre = has_centre & ~request.check.is_comparison & xp.isfinite(centre)
     centre = xp.where(xp.isfinite(centre), centre, probes.min())
     step = search.methods[index].tell(
-        context, region, Values(*probes, centre, has_centre)
+        context, region, Values(probes[0], probes[1], centre, has_centre)
     )
 
     # The probes differ only by rounding, or by too little to catch the incumbent.

@@ -116,7 +116,8 @@ class Goal(NamedTuple):
 
         `rows` has the two sides of the check pair, and then of each pair of probes.
         Under noise the number is linear in the row, so that its mean has the slope of
-        the goal at the mean row: a penalty on each sample would answer another question.
+        the goal at the mean row. A penalty on each sample would answer another
+        question.
         """
         values = rows[..., 0]
         if self.is_plain:
@@ -125,8 +126,8 @@ class Goal(NamedTuple):
         count = is_usable.sum()
         middles = xp.where(is_usable[:, None], rows.mean(0), 0)
         if self.num_residuals:
-            # Compositional gradients (Wang, Fang and Liu, 2017). The mean leaves a pair's
-            # own sample out, and the last term, alike on both sides, is the curvature.
+            # Compositional gradients (Wang, Fang and Liu, 2017). The mean leaves out a
+            # pair's own sample. The last term, alike on both sides, is the curvature.
             others = ratio(middles.sum(0) - middles, count - is_usable[:, None])
             halves = self.residuals(rows[0] - rows[1]) / 2
             halves = xp.where(is_usable[:, None], halves, 0)

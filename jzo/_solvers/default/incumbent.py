@@ -51,12 +51,12 @@ class Incumbent(Node):
 
     @property
     def is_safer(self) -> Array:
-        """The candidate has the benefit of the doubt only while that stakes past gains."""
+        """The candidate has the benefit of the doubt, up to what has been gained."""
         allowed = xp.minimum(self.margin, self.gain - CAUTION * self.margin)
         return (self.count > 3) & (self.lag > allowed)
 
     def compare(self, candidate: Array, theirs: Array, ours: Array) -> "Incumbent":
-        """Takes in the rows of both under one sample. A clear winner takes its place."""
+        """Takes in both rows under one sample. A clear winner takes its place."""
         is_finite = xp.isfinite(theirs[0])
         # A candidate that fails where the incumbent does not has lost that round.
         loss = abs(self.lag) + self.deviation

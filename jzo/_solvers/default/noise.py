@@ -45,7 +45,7 @@ class Noise(Node):
 
     @property
     def is_rare(self) -> Array:
-        """Whether it took a surprise to find the noise, as most samples do not show it."""
+        """Whether it took a surprise to find the noise, since most samples agree."""
         return self.matters & (self.suspect >= 0)
 
     def repeat(self, old: Array, new: Array, eps: float, evals: Array) -> "Noise":

@@ -1,4 +1,4 @@
-"""Where a search stands, and the shape of its probes. Each method hands it to the next."""
+"""Where a search stands, and the shape of its probes. It goes from method to method."""
 
 import functools
 import math
@@ -16,7 +16,7 @@ from jzo._solvers.default.plan import LARGEST_METRIC
 class Metric(Node):
     """A step w in round coordinates moves the point by w·`basis`.
 
-    `dual` is the transposed inverse: slopes s along the rows make the gradient s·`dual`.
+    `dual` is its transposed inverse: slopes s along the rows are the gradient s·`dual`.
     """
 
     basis: Array

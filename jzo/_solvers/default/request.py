@@ -96,7 +96,7 @@ def uses_trials(state: DefaultState) -> Array:
 def size_of(state: DefaultState) -> tuple[Array, Array]:
     """The points that the next proposal has, and the samples for each."""
     search, plan = state.search, state._plan
-    sizes = [(2 * search.calibration.count(plan), 1)]
+    sizes: list[tuple] = [(2 * search.calibration.count(plan), 1)]
     sizes += [method.size(plan) for method in search.methods]
     count, replicas = xp.array(sizes, np.int32)[search.phase]
     return count, replicas
@@ -196,7 +196,7 @@ def _context(
     else:
         draws = drawn.vectors().astype(float)
         frame = random_frame(search.region.metric, draws)
-    if chart.spacing is not None:
+    if chart.spacing is not None and not isinstance(frame.directions, Factors):
         factors = integers.widening(chart, search.region, is_noisy)
         frame = frame.replace(directions=frame.directions * factors)
 

@@ -48,8 +48,8 @@ class Auto(Solver):
     ) -> tuple[Sampler, float]:
         if self._is_model_only and layout.size > largest_model(space):
             raise ValueError(
-                f"surrogate models at most {largest_model(space)} variables, but x0 has "
-                f"{layout.size:,}. Use jzo.auto(), or hold some still with frozen=."
+                f"surrogate models at most {largest_model(space)} variables, but x0 "
+                f"has {layout.size:,}. Use jzo.auto(), or hold some still with frozen=."
             )
         has_model = (
             True
@@ -120,7 +120,7 @@ class Auto(Solver):
             replicas = request.replicas if state._plan.replicas > 1 else None
             rows = oracle._mean_rows(*asked, replicas, state._plan.model_pairs)
         else:
-            check = oracle.pairs(*request.points, 1)
+            check = oracle.pairs(request.points[0], request.points[1], 1)
             probes = oracle.mirrored(request.centre, request.offsets)
             rows = xp.concatenate([xp.stack(check), xp.stack(probes)], 1)[..., None]
         return self._tell(space, state, request, rows)
@@ -171,16 +171,16 @@ class Surrogate(Auto):
 def auto(batch_size: int | None = None, *, chunk_size: int | None = None) -> Solver:
     """The default solver, which needs no settings.
 
-    It measures a width for each variable, and then uses three methods in turn. With few
-    variables it begins as `jzo.surrogate`, with a model of its evaluations. It goes on
-    with an evolution strategy, which ranks mirrored probes under one ξ and learns a
-    metric A. If the samples disagree, and at the end of any noisy run, it descends along
-    the paper's two-point estimate, with a sample for each pair:
+    It measures a width for each variable, and then uses up to three methods in turn.
+    With few variables it begins as `jzo.surrogate`, with a model of its evaluations.
+    It goes on with an evolution strategy, which ranks mirrored probes under one ξ and
+    learns a metric A. When noise has stalled that, it descends along the paper's
+    two-point estimate, with a sample for each pair:
 
         g = Σ_j (F(x + ηAv_j, ξ_j) − F(x − ηAv_j, ξ_j)) v_j
         x⁺ = x − R·Ag / √Σ‖g‖²
 
-    R is the largest distance travelled so far. So it minimises the mean of F, however
+    R is the distance travelled so far. So it minimises the mean of F, however
     skewed. `result.history` reports the steps and η in units of `result.state.scale`.
 
     Args:

@@ -90,7 +90,7 @@ def advance(
     is_done: Array,
     has_failed: Array,
 ) -> DefaultState:
-    """After an iteration whose phase `is_done`, or in which every probe `has_failed`."""
+    """`is_done` speaks of the present phase, and `has_failed` of all its probes."""
     search, incumbent, phase = state.search, state.incumbent, state.search.phase
     is_calibrating, is_modelling = phase == CALIBRATION, phase == MODEL
     following, is_over = _next_phase(state, context, is_done)
@@ -165,7 +165,7 @@ def _begin(
     x: Array,
     is_fresh: Array,
 ) -> DefaultState:
-    """Starts the method of `phase` at x, with the present region or with a round one."""
+    """Starts the method of `phase` at x, with the present region or a round one."""
     search, plan, n = state.search, state._plan, state.layout.size
     factor = xp.asarray(RESTART_WIDTHS)[state.restarts % len(RESTART_WIDTHS)]
     widest = xp.maximum(RANGE_SHARE * context.chart.ranges, search.width)
@@ -185,7 +185,7 @@ def _begin(
         phase=phase, width=width, region=region, age=count, idle=count
     )
 
-    # Mirrored probes cancel on a saddle or on the tip of a fold, so it begins beside it.
+    # Mirrored probes cancel on a saddle or the tip of a fold, so it begins beside it.
     chart = chart_for(space, state.replace(search=search))
     draw = context.frame.combine(xp.ones(plan.pairs)) * (n / plan.pairs) ** 0.5
     jitter = xp.where(phase == MODEL, 0, 0.01 * region.radius * draw)

@@ -6,8 +6,9 @@ Between the trials (z, ξ) and (z′, ξ′) the covariance is 1 plus a weighted
     if ξ = ξ′, a constant and the Matérn again   what a shared sample adds
     if both are one trial, a constant            the rest of the noise
 
-The terms for a shared sample are those of Pearce, Poloczek and Branke (2022). The kernel
-takes one step up the marginal likelihood at each fit, so its cost is spread over a run.
+The terms for a shared sample are those of Pearce, Poloczek and Branke (2022). The
+kernel takes one step up the marginal likelihood at each fit, which spreads that cost
+over a run.
 """
 
 import math

@@ -155,12 +155,12 @@ def fit_model(
 
     reading: targets.Warp | targets.Scaling
     if goal.num_residuals:
-        reading, *scaled = targets.scaled(
+        reading, means, distrust = targets.scaled(
             goal.residuals(rows), is_usable, nearest, True
         )
-        objective, kernel = gp.fit(kernels[0], data, *scaled)
+        objective, kernel = gp.fit(kernels[0], data, means, distrust)
     else:
-        # Under limits the value is often linear, and the answer is not where it is least.
+        # Under limits the value is often linear, and is not least at the answer.
         knee = targets.KNEE if goal.is_plain else targets.PENALTY
         warp, logs = targets.warped(values, is_usable, is_noisy, knee)
 
@@ -179,9 +179,9 @@ def fit_model(
         has_failed = has_failed | (is_usable & is_refused.any(1))
         faces = goal.limits.region._faces(outputs[: 3 * z.shape[1] + 3])
         outputs = xp.where(is_rule, outputs[nearest], outputs)
-        scaling, *scaled = targets.scaled(outputs, is_usable, nearest, False)
-        process, other = gp.fit(kernels[1], data, *scaled)
-        squares = (faces.heights(scaled[0] * scaling.unit) ** 2).sum(0)
+        scaling, means, distrust = targets.scaled(outputs, is_usable, nearest, False)
+        process, other = gp.fit(kernels[1], data, means, distrust)
+        squares = (faces.heights(means * scaling.unit) ** 2).sum(0)
         limited = Limited(
             process, scaling, faces, xp.sqrt(ratio(squares, is_usable.sum()))
         )
@@ -224,7 +224,7 @@ def _window(
 
 
 def _boundary(z: Array, is_filled: Array, has_failed: Array) -> Array:
-    """Logistic regression by Newton's method, in which the nearest trials count most."""
+    """Logistic regression by Newton's method. The nearest trials count most."""
     n, distances = z.shape[1], norm(z)
     near = xp.sort(xp.where(has_failed, distances, np.inf))[: n + 1]
     scale = xp.maximum(xp.where(xp.isfinite(near), near, 0).max(), 1 / FARTHEST)

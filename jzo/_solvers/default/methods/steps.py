@@ -97,7 +97,7 @@ class Planner(NamedTuple):
         return found._replace(z=xp.where(xp.isfinite(found.z).all(), found.z, start))
 
     def _safety(self, z: Array) -> Array:
-        """Where the model has the centre among the failures, it may still stay there."""
+        """If the model puts the centre among the failures, it may stay there."""
         return self.model.safety(z) + xp.maximum(-self.model.safety(self.here), 0)
 
     def allowed(self, z: Array) -> tuple[Array, Array]:
@@ -121,7 +121,7 @@ class Planner(NamedTuple):
         return z, is_open & (self._safety(z) >= -0.1)
 
     def whole_steps(self, step: Array, draws: Array, turn: Array) -> Array:
-        """Points with whole numbers near a relaxed step, by a local search on the model."""
+        """Whole points near a relaxed step, by a local search on the model."""
         model, chart = self.model, self.context.chart
         assert chart.spacing is not None
         cells = (chart.spacing / chart.width)[:, None] * model.whitening
@@ -147,8 +147,8 @@ class Planner(NamedTuple):
     ) -> Array:
         """The row `first` unless it is −1, and then those of the least lower bound.
 
-        Each choice lowers the variance around it for the next, as in GP-BUCB (Desautels,
-        Krause and Burdick, 2014).
+        Each choice lowers the variance around it for the next, as in GP-BUCB
+        (Desautels, Krause and Burdick, 2014).
         """
         model, count = self.model, 2 * self.context.plan.model_pairs
         means, own, explained = model.objective.predict(z)

@@ -52,8 +52,8 @@ def solve(
 def _projection(point: Array, normals: Array, slacks: Array) -> tuple[Array, Array]:
     """The nearest w with normals·w ≤ slacks, and the multipliers.
 
-    By the finite Newton method on a quadratic penalty (Mangasarian, 2002), with an exact
-    line search, and then once more with the penalty shifted by its multipliers.
+    By the finite Newton method on a quadratic penalty (Mangasarian, 2002), with an
+    exact line search, and then once more with the penalty shifted by its multipliers.
     """
     lengths = norm(normals)
     normals, slacks = ratio(normals, lengths[:, None]), ratio(slacks, lengths, 1)

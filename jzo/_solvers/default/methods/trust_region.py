@@ -4,12 +4,13 @@ Each iteration fits the model to the trials near the centre, and steps to the le
 the goal on it. The reduction ratio of an exact penalty function sets the trust radius
 (Conn, Scheinberg and Vicente, 2009, chapter 10). Departures from that scheme:
 
-- Geometry steps minimise a lower confidence bound (Srinivas et al., 2010), and the shape
-  of the region follows the best trials, as in CMA-ES.
+- Geometry steps minimise a lower confidence bound (Srinivas et al., 2010), and the
+  shape of the region follows the best trials, as in CMA-ES.
 - Under noise there is no reduction ratio. The centre is the model's own minimiser, and
   the region widens until the trials show through the noise.
 - With noisy residuals or limits, each point is a mean of more and more samples, as in
-  ASTRO-DF (Shashaani, Hashemi and Pasupathy, 2018), so that a window holds much of a run.
+  ASTRO-DF (Shashaani, Hashemi and Pasupathy, 2018), so that the window holds much of
+  the run.
 """
 
 import numpy as np
@@ -116,7 +117,7 @@ class TrustRegion(Method):
         trust, is_success = self._trust(gain, norm(here) * model.length, region)
         trust = xp.where(is_noisy | (self.age == 0), TRUST * region.reach, trust)
 
-        # The trust-region step is the best of a few points towards the model's minimiser.
+        # The trust-region step is the best of a few towards the model's minimiser.
         planner = planner_at(context, model, here, trust / model.length)
         step, price, gradient = planner.minimiser(here)
         draws = context.normals(max(DRAWS, 4 * plan.model_pairs))

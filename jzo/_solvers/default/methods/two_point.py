@@ -7,8 +7,8 @@ The step is DoG's (Ivgi, Hinder and Carmon, 2023), in which R is the distance fr
 start, and the answer is a tail average. Every sample counts by its
 value, so it finds the minimiser of the mean however skewed F is. Departures:
 
-- R is that of the average and not the largest so far, since noise alone would drive that
-  up. It is at least η.
+- R is that of the average and not the largest so far, since noise alone would drive
+  that up. It is at least η.
 - It moves in the metric that an earlier method has learnt.
 - η is tuned as it goes, so that the second differences, which stand for the bias of
   smoothing, are a small share of the central ones, which include the noise.
