@@ -33,7 +33,8 @@ def observe(
     calm = stopping.calm
     if config.tol is not None:
         below = (info.residual + 2 * info.error < config.tol) & (blind == 0)
-        calm = xp.where(below, calm + xp.minimum(info.batch_size, _CALM_PER_ITER), 0)
+        evidence = config.solver._pairs_behind(state, info)
+        calm = xp.where(below, calm + xp.minimum(evidence, _CALM_PER_ITER), 0)
 
     is_over = (calm >= _CALM_NEEDED) | config.solver._has_tried_everything(state)
     status = xp.where(is_over, np.int32(Status.CONVERGED), np.int32(RUNNING))

@@ -17,7 +17,7 @@ from jzo._run.comparison import Comparison
 from jzo._run.fit import of_mean_residuals, standard_errors
 from jzo._run.message import Remark
 from jzo._run.preparation import least_reserve
-from jzo._run.records import RUNNING, Assessment, Run, RunConfig, blank_assessment
+from jzo._run.records import RUNNING, Run, RunConfig, blank_assessment
 from jzo._run.result import Result
 from jzo._run.stopping import is_live
 from jzo._solvers.state import State
@@ -124,11 +124,13 @@ def _outputs(comparison: Comparison, returns: Array) -> dict[str, Array]:
     }
 
 
-def _is_noise_elsewhere(config: RunConfig, final: Assessment) -> Array | bool:
+def _is_noise_elsewhere(config: RunConfig, run: Run) -> Array | bool:
     """Whether the outputs vary but the value does not, as with a cost that is known."""
-    if config.space.limits is None or final.outputs_at_answer is None:
+    final, own = run.assessment, config.solver._outputs(run.state)
+    if own is None or final.outputs_at_answer is None:
         return False
-    return (final.at_start.squares == 0) & (final.outputs_at_answer.squares > 0).any()
+    is_noisy = (final.outputs_at_answer.squares > 0).any() | (own.error > 0).any()
+    return is_noisy & (final.at_start.squares == 0)
 
 
 def judge(config: RunConfig, run: Run, cause: AnyArray) -> dict[str, Any]:
@@ -159,7 +161,7 @@ def judge(config: RunConfig, run: Run, cause: AnyArray) -> dict[str, Any]:
     x, fun = select(returns, (final.start, initial_fun), (x, fun))
     stderr = comparison.stderr(
         select(returns, final.at_start, final.at_answer),
-        _is_noise_elsewhere(config, final),
+        _is_noise_elsewhere(config, run),
     )
 
     not_finite = failed | (started & (run.stopping.blind == state.num_iters))

@@ -13,7 +13,7 @@ from jzo._core import checks
 from jzo._core.budget import Budget, read_limit
 from jzo._core.front_end import front_end
 from jzo._core.layout import Layout
-from jzo._core.pytree import Node, Numeric, PyTree
+from jzo._core.pytree import AnyArray, Node, Numeric, PyTree
 from jzo._estimator.oracle import Oracle
 from jzo._objective.evaluation import staged, with_traced_outputs
 from jzo._objective.problem import (
@@ -180,10 +180,14 @@ class Solver(Node):
         raise NotImplementedError
 
     def _tell(
-        self, space: ScaledSpace, state: Any, request: Any, rows: Array
+        self, space: ScaledSpace, state: Any, request: Any, rows: AnyArray
     ) -> tuple[Any, Info]:
         """The rest of `step`, given a row for each point of the request."""
         raise NotImplementedError
+
+    def _pairs_behind(self, state: Any, info: Info) -> Any:
+        """How many pairs the residual of an iteration rests on."""
+        return info.batch_size
 
     def _has_tried_everything(self, state: Any) -> Any:
         """Whether F has no noise, and the rule can find no point that is new."""

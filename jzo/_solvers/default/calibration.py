@@ -24,7 +24,7 @@ LARGEST_CORRECTION = 1e4  # of a width in one round
 BLIND_CORRECTION = 10.0  # where nothing was measured, or no round will check it
 SETTLED = 4.0  # no round follows one that changes no width by this factor
 CLIFF = 100.0  # a rise of this many times the milder side of every pair is one
-GUESS_TRUST = 2.5  # under noise, a correction within this factor is ignored
+GUESS_TRUST = 5.0  # under noise, a correction within this factor is ignored
 
 
 class Calibration(Node):
@@ -51,13 +51,9 @@ class Calibration(Node):
 
     def count(self, plan: Plan) -> Array:
         """The pairs of the next iteration."""
-        left = xp.minimum(
-            len(plan.groups) - self.cursor, plan.model_pairs or plan.pairs
-        )
+        left = xp.minimum(len(plan.groups) - self.cursor, plan.capacity)
         return (
-            left
-            if plan.has_trials and not plan.is_model_only
-            else plan.pairs + 0 * left
+            left if plan.has_trials and not plan.is_batched else plan.pairs + 0 * left
         )
 
     def update(
@@ -92,7 +88,9 @@ class Calibration(Node):
         factor = xp.where(is_finite, factor, 1 / BLIND_CORRECTION)
         is_measured = is_clear | ~is_finite
         is_settled = (is_measured & (abs(xp.log(factor)) < np.log(SETTLED))).all()
-        is_done = is_settled | (rounds >= plan.rounds)
+        is_done = (is_settled & ~is_noisy) | (rounds >= plan.rounds)
+        # Under noise each round has other samples, so the corrections are averaged.
+        factor = xp.where(is_noisy & is_finite, factor ** (1 / rounds), factor)
         limit = xp.where(is_done, BLIND_CORRECTION, LARGEST_CORRECTION)
         factor = _expanded(xp.clip(factor, 1 / limit, limit), groups)
         is_measured = _expanded(is_measured, groups)

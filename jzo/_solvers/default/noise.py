@@ -51,12 +51,13 @@ class Noise(Node):
     def repeat(self, old: Array, new: Array, eps: float, evals: Array) -> "Noise":
         """Takes in two rows of one point."""
         differs = (abs(new - old) > 8 * eps * abs(old)).any()
+        may_tie = (new[1:] == 1).any()  # as a bool that is noisy often does
         # An output has no spread to be held against, so any noise in it matters.
         return self.replace(
             matters=self.matters | (differs & (len(old) > 1)),
             size=xp.where(differs, abs(new[0] - old[0]), self.size),
             checks=xp.where(differs | self.is_seen, -1, self.checks + 1),
-            next_check=CHECK_SPACING * evals.astype(float),
+            next_check=xp.where(may_tie, 1.5, CHECK_SPACING) * evals.astype(float),
             suspect=xp.where(differs, self.suspect, -1),
         )
 

@@ -29,7 +29,7 @@ class Plan(NamedTuple):
         model_pairs: those in an iteration of the model, or 0 if there is no model.
         model_evals: the evaluations after which the model gives way.
         is_model_only: the model never gives way, as in `jzo.surrogate`.
-        may_ask_singly: the model may ask for one point, as no batch was asked for.
+        is_batched: the user has asked for `pairs`, so no iteration has fewer.
         replicas: the most samples that one of the model's points is a mean of.
         groups: the sizes of the runs of variables that share a width.
         rounds: of calibration.
@@ -40,7 +40,7 @@ class Plan(NamedTuple):
     model_pairs: int
     model_evals: int
     is_model_only: bool
-    may_ask_singly: bool
+    is_batched: bool
     replicas: int
     groups: tuple[int, ...]
     rounds: int
@@ -106,7 +106,7 @@ def make_plan(
         model_pairs=model_pairs * has_model,
         model_evals=model_evals,
         is_model_only=is_model_only,
-        may_ask_singly=batch_size is None and not is_plain,
+        is_batched=batch_size is not None,
         replicas=max(int(replicas), 1),
         groups=groups,
         rounds=min(max(int(rounds), has_model), CALIBRATION_ROUNDS),

@@ -120,16 +120,20 @@ def _check(state: DefaultState) -> Check:
     period = xp.where(is_modelling, spacing * xp.where(incumbent.gain > 0, 3, 1), 2)
     # Single values say nothing of residuals or limits that are noisy.
     is_comparison = is_noisy & (age % period == period - 1) & (len(incumbent.row) == 1)
-    is_repeat = is_quiet & (state.num_evals >= noise.next_check)
-    is_twins = is_calibrating | (is_noisy & ~is_comparison)
-    if not plan.has_trials:
-        return Check(is_twins, is_comparison, is_repeat, xp.ones(2, bool))
     is_first, is_sampling = is_calibrating & (age == 0), ~is_calibrating & ~is_modelling
+    is_due = ~noise.matters & (state.num_evals >= noise.next_check)
+    if not plan.has_trials:
+        is_twins = is_calibrating | (is_noisy & ~is_comparison)
+        return Check(
+            is_twins, is_comparison, is_due & ~is_calibrating, xp.ones(2, bool)
+        )
+    is_repeat = is_due & ~is_first & ~(is_calibrating & noise.is_seen)
+    is_twins = (is_calibrating & ~is_repeat) | (is_noisy & ~is_comparison)
     needs_twin = (is_first & (noise.checks <= 0)) | (is_sampling & (phase != TWO_POINT))
     is_exploring = (
         is_quiet & (search.fruitless > 0) & (state.layout.is_whole is not None)
     )
-    first = is_first | is_sampling | is_comparison
+    first = is_first | is_sampling | is_comparison | (is_calibrating & noise.is_seen)
     second = needs_twin | is_comparison | is_repeat | is_exploring
     return Check(is_twins, is_comparison, is_repeat, xp.stack([first, second]))
 
@@ -232,11 +236,9 @@ def _calibration_probes(
     """A pair along each of the next groups, with random signs within a group."""
     plan, search, directions = context.plan, state.search, context.frame.directions
     probed = search.calibration.probed_groups(plan)
-    # With a table of trials the origin is evaluated once, so all share its sample.
-    samples = (
-        xp.zeros(plan.capacity, np.int32),
-        xp.asarray(not plan.has_trials, np.int32),
-    )
+    # Until F has shown noise, one sample serves, and the origin is evaluated once.
+    is_fresh = search.noise.is_seen | (not plan.has_trials)
+    samples = xp.zeros(plan.capacity, np.int32), is_fresh.astype(np.int32)
     if isinstance(directions, Factors):
         root = state.layout.size**0.5
         gains = [xp.where(probed == leaf, root, 0) for leaf in range(len(plan.groups))]
@@ -304,7 +306,9 @@ def _samples(
     is_shared = noise.is_seen | (state.search.phase == CALIBRATION)
     numbers, used = select(is_shared, samples, own)
     numbers = state.next_sample + numbers
-    first = xp.where(check.is_repeat & (noise.suspect >= 0), noise.suspect, numbers[0])
+    other = numbers[0] + (state.search.phase == CALIBRATION)
+    other = xp.where(noise.suspect >= 0, noise.suspect, other)
+    first = xp.where(check.is_repeat, other, numbers[0])
     return xp.append(first, numbers), used
 
 

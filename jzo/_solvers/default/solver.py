@@ -26,7 +26,7 @@ from jzo._solvers.default.plan import (
     window_size,
 )
 from jzo._solvers.default.request import Request, cost_of, request_of
-from jzo._solvers.default.state import DefaultState
+from jzo._solvers.default.state import MODEL, DefaultState
 from jzo._solvers.default.trials import no_trials
 from jzo._solvers.interface import OwnOutputs, Solver, check_solver
 from jzo._solvers.saved import Restored, Saved
@@ -142,6 +142,13 @@ class Auto(Solver):
 
     def has_seen_noise(self, state: DefaultState) -> Array:
         return state.search.noise.is_seen
+
+    def _pairs_behind(self, state: DefaultState, info: Info) -> Array:
+        search = state.search
+        is_exact = (search.phase == MODEL) & ~search.noise.is_seen
+        return xp.where(
+            is_exact, np.int32(window_size(state.layout.size)), info.batch_size
+        )
 
     def _has_tried_everything(self, state: DefaultState) -> Array:
         return state.search.fruitless >= _MOST_FRUITLESS

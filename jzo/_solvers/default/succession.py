@@ -98,7 +98,8 @@ def advance(
     # A search that noise has misled, or that has shown no gain, goes back to the start.
     is_misled = ~context.is_noisy | (is_modelling & is_done)
     is_misled = is_misled & search.noise.matters & ~is_calibrating & ~is_over
-    is_misled = is_misled & (incumbent.point == search.start.point).all()
+    is_unproven = (incumbent.point == search.start.point).all()
+    is_misled = is_misled & (is_unproven | (not context.goal.is_plain))
     is_lost = (
         has_failed & xp.isfinite(incumbent.value) & ~is_calibrating & ~is_modelling
     )
@@ -117,6 +118,14 @@ def advance(
     is_change = ((following != phase) | is_misled | is_lost) & ~is_restart
     new = update_if(is_change, handed_over, state)
     return update_if(is_restart, lambda: _restart(space, new, context, is_over), new)
+
+
+def can_learn(state: DefaultState) -> Array:
+    """Whether the budget has more evaluations left than a quadratic has coefficients."""
+    n = state.layout.size
+    return state.budget.max_evals - state.num_evals >= min(
+        (n + 1) * (n + 2) // 2, 2**30
+    )
 
 
 def _next_phase(
@@ -145,7 +154,10 @@ def _next_phase(
     # Under noise a model closes in too soon, if there is the budget to look around.
     # Noisy residuals and limits are its own for good, as it averages more and more.
     shares = state.budget.max_evals / plan.model_evals
-    suits_noise = ((shares <= NOISY_MODEL_SHARES) & ~is_rare) | (not is_plain)
+    suits_noise = (shares <= NOISY_MODEL_SHARES) & ~is_rare
+    suits_noise = (
+        suits_noise & ((is_modelling & context.is_noisy) | can_learn(state))
+    ) | (not is_plain)
     may_model = xp.where(is_noisy, suits_noise, state.num_evals < plan.model_evals)
     may_model = (may_model | plan.is_model_only) & (plan.model_pairs > 0)
     is_open = is_calibrating | (is_modelling & ~is_done)
@@ -192,7 +204,9 @@ def _begin(
     region = region.restarted(chart.off_the_tips(chart.encode(x) + jitter))
     return state.replace(
         scale=chart.derivative(state.point),
-        next_sample=state.next_sample + plan.replicas,  # the last may not be used up
+        next_sample=state.next_sample
+        + plan.replicas
+        + 1,  # the last may not be used up
         incumbent=state.incumbent.afresh(),
         search=search.replace(
             region=region, methods=_first_methods(plan, space, region)
@@ -223,7 +237,7 @@ def _restart(
     trials = count if state.trials is None else state.trials.count
     return state.replace(
         restarts=state.restarts + is_over,
-        next_sample=state.next_sample + plan.replicas,
+        next_sample=state.next_sample + plan.replicas + 1,
         incumbent=state.incumbent.afresh(),
         search=search.replace(
             phase=count + CALIBRATION,

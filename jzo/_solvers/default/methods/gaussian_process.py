@@ -18,7 +18,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jzo._core.arrays import select, xp
-from jzo._core.linalg import eigh, inner, inverse_cholesky
+from jzo._core.linalg import eigh, inner, inverse_cholesky, ratio
 from jzo._core.pytree import Node, Numeric
 
 MATERN, LINEAR, QUADRATIC, SHARED_LEVEL, SHARED_SHAPE, NOISE = range(6)
@@ -62,6 +62,7 @@ class Process(NamedTuple):
     Attributes:
         root: the inverse of the Cholesky factor of the trials' covariance.
         weights: the inverse of that covariance times the targets, a column for each.
+        contrast: the variance of the targets among trials that share a sample.
     """
 
     z: Array
@@ -70,6 +71,7 @@ class Process(NamedTuple):
     stretch: Array
     root: Array
     weights: Array
+    contrast: Array
 
     def _prior(self, s: Array, products: Array) -> Array:
         v = self.variances
@@ -119,7 +121,7 @@ class Process(NamedTuple):
     @property
     def noise_share(self) -> Array:
         """Of the variance among trials that share a sample."""
-        return self.noise / xp.maximum(1 - self.variances[SHARED_LEVEL], self.noise)
+        return self.noise / xp.maximum(self.contrast, self.noise)
 
     @property
     def noise(self) -> Array:
@@ -143,8 +145,9 @@ def fit(
     values, axes = eigh(kernel.log_stretch)
     values = xp.minimum(values, -math.log(LEAST_LENGTH))
     log_stretch, stretch = (axes * values) @ axes.T, (axes * xp.exp(values)) @ axes.T
+    contrast = _contrast(data, targets)
     # Steps and kinks that move with ξ would otherwise be fitted as features.
-    least = xp.where(data.is_noisy & (xp.arange(6) == NOISE), LEAST_NOISE, 0)
+    least = xp.where(data.is_noisy & (xp.arange(6) == NOISE), LEAST_NOISE * contrast, 0)
     variances = xp.maximum(kernel.variances, least)
 
     w, products, v = z @ stretch, z @ z.T, variances
@@ -163,7 +166,7 @@ def fit(
     weights = root.T @ (root @ targets)
     if revised is not None:
         weights = root.T @ (root @ revised(sought @ weights))
-    process = Process(z, data.is_usable, variances, stretch, root, weights)
+    process = Process(z, data.is_usable, variances, stretch, root, weights, contrast)
 
     # As in MacKay's update, a part grows if it explains more than expected.
     precision, outer = root.T @ root, weights @ weights.T
@@ -186,6 +189,19 @@ def fit(
     new = Kernel(grown, _scoring_step(log_stretch, gradient, data.is_usable.sum()))
     is_sound = xp.isfinite(new.variances.sum() + new.log_stretch.sum())
     return process, select(is_sound, new, first_kernel(z.shape[1]))
+
+
+def _contrast(data: Data, targets: Array) -> Array:
+    """Pooled over the samples, or 1 if no two trials shared one."""
+    shares = data.shares & data.is_usable & data.is_usable[:, None]
+    counts = shares.sum(1)
+    if xp.is_numpy and not data.is_noisy:
+        return xp.ones(())
+    gaps = xp.where(
+        counts[:, None] > 1, targets - ratio(shares @ targets, counts[:, None]), 0
+    )
+    variance = ratio(xp.vdot(gaps, gaps), ratio(counts - 1, counts).sum())
+    return xp.where(variance > 0, variance, 1)
 
 
 def _scoring_step(log_stretch: Array, gradient: Array, count: Array) -> Array:

@@ -162,7 +162,7 @@ def fit_model(
     else:
         # Under limits the value is often linear, and is not least at the answer.
         knee = targets.KNEE if goal.is_plain else targets.PENALTY
-        warp, logs = targets.warped(values, is_usable, is_noisy, knee)
+        warp, logs = targets.warped(values, data, knee)
 
         def unbiased(fitted: Array) -> Array:
             return select(is_noisy, warp.unbiased(logs, fitted), logs)
@@ -174,7 +174,9 @@ def fit_model(
     limited, kernels = None, (kernel, *kernels[1:])
     if goal.limits is not None:
         outputs = goal.outputs(rows)
-        is_rule = goal.rules(outputs, is_usable, is_noisy)
+        # An output with no slope to follow can only refuse a point, as a failure does.
+        is_flat = ((outputs == outputs[nearest]) | ~is_usable[:, None]).all(0)
+        is_rule = goal.rules(outputs, is_usable, is_noisy) | is_flat
         is_refused = (goal.gaps(outputs, xp.ones(len(is_rule))) != 0) & is_rule
         has_failed = has_failed | (is_usable & is_refused.any(1))
         faces = goal.limits.region._faces(outputs[: 3 * z.shape[1] + 3])

@@ -6,9 +6,11 @@ import numpy as np
 from jax import Array
 
 from jzo._core.arrays import xp
-from jzo._core.linalg import inner, norm, ratio
+from jzo._core.linalg import inner, norm, ratio, safe_norm
+from jzo._solvers.default.methods.gaussian_process import Data
 
 KNEE = 3.0  # in median gaps above the least value. Beyond it, values are compressed
+SCATTER = 10.0
 WILD = 1e8  # a gap this many times the usual one counts as a failure,
 PENALTY = 100.0  # and so does one of this many that several trials share
 LARGEST_LOG = 3.0  # under noise, of a logarithm and of its correction
@@ -58,12 +60,20 @@ class Warp(NamedTuple):
         return fitted + ratio(linear, self.unit)
 
 
-def warped(
-    values: Array, is_usable: Array, is_noisy: Array, knee: float
-) -> tuple[Warp, Array]:
+def warped(values: Array, data: Data, knee: float) -> tuple[Warp, Array]:
+    is_usable, is_noisy = data.is_usable, data.is_noisy
     least = xp.where(is_usable, values, np.inf).min()
     gaps = xp.where(is_usable, values - least, 0)
-    bend = knee * quantile(gaps, gaps > 0, 0.5)
+    # Near the centre, the spread of whole samples must stay in the linear part. Each
+    # counts by its lowest trial, so that a cliff does not.
+    levels = xp.where(data.shares & is_usable, gaps, np.inf).min(1)
+    distances = norm(data.z)
+    is_near = is_usable & (distances <= quantile(distances, is_usable, 0.5))
+    levels = xp.where(
+        is_near & xp.isfinite(levels) & (data.shares.sum(1) > 1), levels, 0
+    )
+    scatter = ratio(safe_norm(levels), xp.sqrt(is_near.sum()))
+    bend = xp.maximum(knee * quantile(gaps, gaps > 0, 0.5), SCATTER * scatter)
     logs = xp.log1p(ratio(gaps, bend))
     # Under noise a cliff would otherwise take up all the variance.
     logs = xp.where(is_noisy, xp.minimum(logs, LARGEST_LOG), logs)

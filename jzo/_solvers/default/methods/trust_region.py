@@ -46,8 +46,10 @@ VECTOR_SHAPING = 0.3  # and its share where a flat region would hide slopes of o
 NOISE_SHARE = 0.3  # of the variance, above which the region widens,
 WIDENING = 3.5  # by this times the excess,
 WIDEST = 4.0  # up to this reach
+LIMITED_TRUST = 0.2  # in reaches, under noisy limits: the model errs at its edges
+LIMITED_WIDEST = 1.5
 BLIND = 0.9  # at this share, the model predicts nothing
-AVERAGED = 0.25  # the most of a noisy search that the candidate is a mean of
+AVERAGED = 0.5  # the most of a noisy search that the candidate is a mean of
 PATIENCE = 6  # evaluations with no gain, for each variable and ten more
 MOST_PAIRS_A_SAMPLE = 4  # sharing one cancels its noise, but a mean needs many
 
@@ -117,6 +119,9 @@ class TrustRegion(Method):
         trust, is_success = self._trust(gain, norm(here) * model.length, region)
         trust = xp.where(is_noisy | (self.age == 0), TRUST * region.reach, trust)
 
+        if goal.limits is not None:
+            trust = xp.where(is_noisy, LIMITED_TRUST * region.reach, trust)
+
         # The trust-region step is the best of a few towards the model's minimiser.
         planner = planner_at(context, model, here, trust / model.length)
         step, price, gradient = planner.minimiser(here)
@@ -137,6 +142,7 @@ class TrustRegion(Method):
         is_step = is_open[: len(path)] & (is_noisy | (path != here).any(1))
         first = xp.argmin(xp.where(is_step, expected, np.inf))
         is_step = is_step[first] & xp.isfinite(expected[first])
+        is_step = is_step & is_known[best]
         lowest = xp.where(is_step, path[first], here)
         promise = model.merit(here[None], price, planner.margin)[0] - expected[first]
 
@@ -149,7 +155,9 @@ class TrustRegion(Method):
         chosen = planner.batch(
             options, is_open, price, optimism, xp.where(leads, first, -1)
         )
-        is_single = is_success & ~is_noisy & leads & plan.may_ask_singly
+        is_single = (
+            is_success & ~is_noisy & leads & (not goal.is_plain and not plan.is_batched)
+        )
 
         is_far = (
             norm(model.local(region.candidate) - lowest) * model.length
@@ -227,6 +235,11 @@ class TrustRegion(Method):
         following = (trust / TRUST / region.reach) ** FOLLOWING
         if context.goal.is_plain:  # a region that shrank as fast would see only ripples
             following = xp.maximum(following, growth)
+        if context.goal.limits is not None:  # the best trials crowd along a limit
+            growth = xp.exp(rate * (model.noise_share - NOISE_SHARE))
+            growth = xp.where(
+                region.reach < LIMITED_WIDEST, growth, xp.minimum(growth, 1)
+            )
         growth = xp.where(is_noisy, growth, following)
         # With no value to go by, or no slope, it looks further and further off.
         is_lost = ~(xp.where(is_known, merits, -np.inf).max() > merits[best])
