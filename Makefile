@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo quick test test-all lint docs notebooks figures benchmark-env
+.PHONY: demo quick test test-slow test-all lint docs notebooks figures benchmark-env
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/demo.py
@@ -14,10 +14,13 @@ PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesse
 
 quick: $(VENV)/has-test
 	$(PYTEST) tests/sampling tests/estimator/test_estimator.py tests/test_public_names.py \
-		tests/solvers/test_against_numpy.py tests/solvers/*/test_parts.py
+		tests/solvers/test_against_numpy.py tests/solvers/default/parts
 
 test: $(VENV)/has-test
 	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/has-test
+	$(PYTEST) -m slow
 
 test-all: $(VENV)/has-test
 	$(PYTEST)

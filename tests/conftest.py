@@ -2,7 +2,6 @@ import contextlib
 import functools
 import gc
 import os
-import pathlib
 
 import jax
 import pytest
@@ -37,13 +36,6 @@ def _usable_in_tests(options):
 
 
 cache._usable = _usable_in_tests
-
-
-def pytest_collection_modifyitems(items):
-    parts = pathlib.Path(__file__).with_name("slow.txt").read_text().splitlines()[1:]
-    for item in items:
-        if any(part in item.nodeid for part in parts):
-            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture

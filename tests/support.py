@@ -41,8 +41,19 @@ EVERY_SOLVER = (
 )
 
 
-def over(name, table):
-    return pytest.mark.parametrize(name, table.values(), ids=table)
+def slowly(*values, **options):
+    """A case of `parametrize` that `make test` leaves out."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
+
+
+def over(name, table, slow=()):
+    """Parametrises by a dict, of which `slow` names the keys to mark."""
+    assert set(slow) <= set(table)
+    cases = [
+        (slowly if key in slow else pytest.param)(value, id=key)
+        for key, value in table.items()
+    ]
+    return pytest.mark.parametrize(name, cases)
 
 
 each_solver = over("solver", SOLVERS)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
+from jzo._core.arrays import in_numpy
 from jzo._sampling.counter import root_key
 from jzo._sampling.directions import KINDS, flip_group_size
 from jzo._sampling.sampler import Sampler
@@ -74,3 +75,14 @@ def test_a_chunk_is_a_slice_of_the_batch_and_combines_like_one(kind, n, chunk):
         )
         np.testing.assert_allclose(part.vectors(), expected, atol=1e-5)
         np.testing.assert_allclose(part.combine(weights), weights @ expected, atol=2e-5)
+
+
+@pytest.mark.parametrize(("count", "n"), [(1, 1), (5, 3), (40, 130)])
+def test_numpy_draws_the_default_solvers_directions_as_jax_does(count, n):
+    sampler = Sampler("sign_flip", batch=count, chunk_size=40).fitted(((n,),))
+    with in_numpy():
+        drawn = sampler.directions(np.asarray(KEY), np.int32(7), 0).vectors()
+    assert isinstance(drawn, np.ndarray)
+    np.testing.assert_allclose(
+        drawn, directions(0, 7, count, n, "sign_flip"), atol=1e-5
+    )

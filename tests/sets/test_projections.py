@@ -5,6 +5,7 @@ import pytest
 import scipy.optimize
 
 import jzo
+from jzo._core.arrays import in_numpy, like_numpy
 from jzo._core.layout import layout_of
 from jzo._objective.problem import space_of
 
@@ -59,7 +60,8 @@ SETS = {
 def test_projection_matches_a_general_solver(x64, name, scale):
     region, constraints = SETS[name]
     problem = jzo.Problem(lambda x: 0.0, constraint=region, scale=scale)
-    project = jax.jit(space_of(problem, layout_of(np.zeros(4)), ()).project)
+    space = jax.device_get(space_of(problem, layout_of(np.zeros(4)), ()))
+    project = jax.jit(space.project)
     weights = 1 if scale is None else scale**-2.0
     for x in np.random.default_rng(0).standard_normal((8, 4)) * np.c_[0.2:3:8j]:
         nearest = scipy.optimize.minimize(
@@ -71,6 +73,33 @@ def test_projection_matches_a_general_solver(x64, name, scale):
             options={"ftol": 1e-13, "maxiter": 500},
         )
         np.testing.assert_allclose(project(x), nearest.x, atol=1e-5)
+        with in_numpy():
+            without_jax = space.project(x)
+        assert isinstance(without_jax, np.ndarray)
+        np.testing.assert_allclose(without_jax, project(x), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_faces_hold_the_set_and_cut_off_each_probe_outside_it(x64, name):
+    region, constraints = SETS[name]
+    problem = jzo.Problem(lambda x: 0.0, constraint=region)
+    space = jax.device_get(space_of(problem, layout_of(np.zeros(4)), ()))
+    points = np.random.default_rng(0).standard_normal((60, 4)) * np.c_[0.1:3:60j]
+
+    def miss(x):
+        gaps = [(one["type"], np.atleast_1d(one["fun"](x))) for one in constraints]
+        return max((abs(gap) if kind == "eq" else -gap).max() for kind, gap in gaps)
+
+    def excess(rows):
+        return space.region._faces(points[::3]).excess(rows).max(1)
+
+    with in_numpy():
+        inside = np.array([space.project(x) for x in points])
+        assert excess(inside).max() < 1e-6
+        expected = excess(points[::3])
+    assert (expected > 1e-9).tolist() == [miss(x) > 0 for x in points[::3]]
+    with like_numpy():
+        np.testing.assert_allclose(jax.jit(excess)(points[::3]), expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("ball", [jzo.l2_ball, jzo.l1_ball])
