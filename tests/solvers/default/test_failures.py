@@ -5,6 +5,7 @@ import pytest
 
 import jzo
 from tests.solvers.default.runs import solve
+from tests.support import slowly
 
 
 def fenced(x):
@@ -18,7 +19,7 @@ def timing_out(x):
     return fenced(x)
 
 
-@pytest.mark.parametrize(("max_evals", "value"), [(60, 0.105), (300, 0.093)])
+@pytest.mark.parametrize(("max_evals", "value"), [(60, 0.105), slowly(300, 0.093)])
 def test_it_ends_at_the_edge_of_a_region_that_fails(max_evals, value):
     runs = [solve(fenced, [0.3, 0.5, 0.5], (0, 1), max_evals, key) for key in range(5)]
     assert 0.0899 < np.median([run.fun for run in runs]) < value

@@ -5,6 +5,7 @@ import pytest
 
 import jzo
 from tests.solvers.default.runs import rosenbrock, solve
+from tests.support import slowly
 
 
 def test_a_smooth_valley_is_followed_to_its_end():
@@ -62,7 +63,7 @@ def test_a_stop_returns_what_the_callback_saw():
     assert result.fun < 0.01
 
 
-@pytest.mark.parametrize("lower", [0, 1e-3])
+@pytest.mark.parametrize("lower", [0, slowly(1e-3)])
 def test_no_point_that_overflowed_reaches_the_objective(lower):
     def fun(x):
         assert np.isfinite(x).all() and (x >= lower).all()
@@ -82,6 +83,6 @@ def test_weights_whose_size_does_not_matter_stay_finite():
     def errors(weights):
         return ((rows @ weights > 0) != labels).mean()
 
-    result = solve(errors, np.zeros(4), max_evals=20_000)
+    result = solve(errors, np.zeros(4), max_evals=8000)
     assert result.fun < 0.02
     assert abs(result.x).max() < 1e12

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 
 import jzo
 from benchmarks.call_centre import simulator
-from tests.support import over
+from tests.support import over, slowly
 
 WIDE = jzo.box(-100, 100)
 
@@ -125,7 +125,7 @@ NOISY = {"constraint": jzo.box(0, 10), "max_evals": 1700}
 
 
 @pytest.mark.parametrize("x0", [[5, 5], [0.3, 0.3]], ids=["always", "never"])
-@pytest.mark.parametrize("key", range(2))
+@pytest.mark.parametrize("key", [0, slowly(1)])
 def test_a_chance_constraint_from_a_start_where_all_samples_tie(x0, key):
     result = solve(covered, x0, 0.95, key=key, **NOISY)
     chance = stats.norm.cdf(np.log(result.x.prod() / 2) / 0.3)

@@ -44,6 +44,7 @@ def test_common_random_numbers_cancel_noise_that_would_hide_everything():
     assert np.median([bowl(solve(fun, key=key).x) for key in range(3)]) < 0.05
 
 
+@pytest.mark.slow
 def test_it_finds_the_minimiser_of_a_skewed_mean_and_not_the_median():
     def fun(x, seed):
         return (x[0] - np.random.default_rng(seed).lognormal()) ** 2 + (x[1] - 1) ** 2

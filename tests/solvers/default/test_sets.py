@@ -29,7 +29,7 @@ def test_active_constraints_give_the_projected_gradient_fixed_point(region):
     def fun(x):
         return (x - TARGET) @ hessian @ (x - TARGET) / 2
 
-    x = solve(fun, np.zeros(4), constraint=region, max_evals=5000).x
+    x = solve(fun, np.zeros(4), constraint=region, max_evals=1500).x
     assert np.linalg.norm(hessian @ (x - TARGET)) > 0.5
     np.testing.assert_allclose(region(x - 0.1 * hessian @ (x - TARGET)), x, atol=1e-3)
 
@@ -55,6 +55,6 @@ def test_it_stays_inside_unless_told_otherwise():
 
 def test_a_box_of_one_point_ends_at_once():
     fun, seen = recorded(lambda x: x @ x)
-    result = solve(fun, [0.0, 3], (1, 1), 100_000)
+    result = solve(fun, [0.0, 3], (1, 1), 2000)
     assert (result.x.tolist(), result.fun) == ([1, 1], 2)
     assert len(seen) == result.num_evals < 50

@@ -48,7 +48,12 @@ def test_it_takes_scales_from_a_box():
 
 def test_a_scale_sets_the_first_probes():
     session = jzo.AskTell([5.0, 5.0], key=0, scale=[1e-3, 10], max_evals=1000)
-    reach = abs(np.array(session.ask().points) - 5).max(0)
+    points = []
+    for _ in range(2):  # an ask for each variable
+        ask = session.ask()
+        points += ask.points
+        session.tell(ask, map(sum, ask.points))
+    reach = abs(np.array(points) - 5).max(0)
     np.testing.assert_allclose(reach, [4e-4, 4])
 
 

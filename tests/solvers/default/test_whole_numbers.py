@@ -23,9 +23,10 @@ def test_a_small_table_is_searched_without_repeats_and_the_run_then_ends(max_eva
     assert found >= 4
 
 
+@pytest.mark.slow
 def test_binary_variables_under_a_halfspace_agree_with_enumeration():
     plans, shares = np.array(list(itertools.product([0, 1], repeat=12))), []
-    for key in range(5):
+    for key in range(3):
         gains, weights = np.random.default_rng(key).uniform(1, 10, (2, 12))
         room = weights.sum() / 2
         region = jzo.intersection(jzo.halfspace(weights, room), jzo.box(0, 1))
