@@ -69,9 +69,10 @@ def final_samples(config: RunConfig, state: State) -> tuple[AnyArray, Array]:
     count: AnyArray = 1
     if final := config.final:
         wanted = xp.clip(state.num_evals // 99, final.least, final.most) // 2
-        if config.has_means and not final.is_seeded:
-            has_noise = config.solver.has_seen_noise(state)
-            wanted = xp.where(has_noise, wanted, xp.minimum(wanted, 2))
+        is_sure = config.solver._has_tried_everything(state) | config.has_means
+        if not final.is_seeded:
+            is_exact = xp.logical_not(config.solver.has_seen_noise(state)) & is_sure
+            wanted = xp.where(is_exact, xp.minimum(wanted, 2), wanted)
         count = xp.maximum(wanted // final.chunk, 1) * final.chunk
     has_room = config.max_evals - state.num_evals >= 2 * count
     return count, xp.where(has_room, np.int32(2), np.int32(1))

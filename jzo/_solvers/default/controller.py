@@ -118,11 +118,10 @@ def _record(state: DefaultState, request: Request, rows: Array) -> DefaultState:
     is_kept = is_new | (is_first & (xp.arange(len(is_new)) == 0))
     columns = (one.reshape(len(is_new), -1) for one in (request.points, rows))
     new = *columns, xp.tile(request.samples, 2), request.replicas, is_kept
+    is_fruitful = is_new.any() & (request.points != state.incumbent.point).any()
     return state.replace(
         trials=update_if(uses_trials(state), lambda: trials.update(*new), trials),
-        search=search.replace(
-            fruitless=xp.where(is_new.any(), 0, search.fruitless + 1)
-        ),
+        search=search.replace(fruitless=xp.where(is_fruitful, 0, search.fruitless + 1)),
     )
 
 
@@ -274,7 +273,8 @@ def _answers_with_candidate(state: DefaultState) -> Array:
     """Under noise it does, unless the comparisons speak against that."""
     search, incumbent = state.search, state.incumbent
     # Two-point descent finds the mean, while comparisons may all miss a rare cost.
-    is_behind = incumbent.is_clearly_better & ~search.region.has_outliers
+    is_doubted = (incumbent.gain == 0) & (incumbent.count > 3) & (incumbent.lag > 0)
+    is_behind = (incumbent.is_clearly_better | is_doubted) & ~search.region.has_outliers
     is_behind = xp.where(search.phase == TWO_POINT, is_behind, incumbent.is_safer)
     return search.noise.matters & ~is_behind & (search.phase != CALIBRATION)
 

@@ -185,6 +185,8 @@ def _strides(n: int) -> np.ndarray:
 
 def _random_rows(draw: Array, count: int) -> Array:
     """`count` distinct rows, evenly spaced round the basis."""
-    strides = _strides(len(draw))
-    stride = xp.asarray(strides)[xp.argmin(abs(draw[: len(strides)]))]
-    return (xp.argmax(abs(draw)) + stride * xp.arange(count)) % len(draw)
+    strides, first = _strides(len(draw)), xp.argmax(abs(draw))
+    # Counted from the first row, so that the stride is independent of it.
+    others = draw[(first + 1 + xp.arange(len(strides))) % len(draw)]
+    stride = xp.asarray(strides)[xp.argmin(abs(others))]
+    return (first + stride * xp.arange(count)) % len(draw)

@@ -96,7 +96,8 @@ def advance(
     following, is_over = _next_phase(state, context, is_done)
 
     # A search that noise has misled, or that has shown no gain, goes back to the start.
-    is_misled = ~context.is_noisy | (is_modelling & is_done)
+    is_stalled = (phase == EVOLUTION) & (following == TWO_POINT)
+    is_misled = ~context.is_noisy | (is_modelling & is_done) | is_stalled
     is_misled = is_misled & search.noise.matters & ~is_calibrating & ~is_over
     is_unproven = (incumbent.point == search.start.point).all()
     is_misled = is_misled & (is_unproven | (not context.goal.is_plain))

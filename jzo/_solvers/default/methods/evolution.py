@@ -30,6 +30,7 @@ from jzo._solvers.default.plan import Plan
 from jzo._solvers.default.region import Metric, Region
 
 STEP = 0.7  # as a share of the probes, with four pairs and few variables
+LONG_SWEEP = 64  # beyond it σ has no time to adapt, so the step falls as 1/√n
 NOISY_STRAIGHTNESS = 0.85  # under noise σ grows above this, and otherwise above 1
 AGEING, SETTLING = 0.02, 0.25  # a noisy path is longer by these times age and mass
 SIGNAL = 1.15  # the probes must change F by this times the noise, in 10 variables
@@ -75,6 +76,7 @@ class EvolutionStrategy(Method):
         # Recombination. The fewer of the directions it sees, the less a step is worth.
         plus, minus = _rank_weights(values)
         share = STEP * (4 / max(min(pairs, n), 2) * 4 / max(sweep, 4)) ** 0.25
+        share = share * min(LONG_SWEEP / sweep, 1) ** 0.25
         step = share * self.sigma * n**0.5 * frame.combine(plus - minus)
 
         # Cumulative step-size adaptation. Noise calls for a longer memory.

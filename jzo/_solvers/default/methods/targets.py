@@ -10,7 +10,7 @@ from jzo._core.linalg import inner, norm, ratio, safe_norm
 from jzo._solvers.default.methods.gaussian_process import Data
 
 KNEE = 3.0  # in median gaps above the least value. Beyond it, values are compressed
-SCATTER = 10.0
+SCATTER = 10.0  # noise of up to this many deviations is not bent, or means would shift
 WILD = 1e8  # a gap this many times the usual one counts as a failure,
 PENALTY = 100.0  # and so does one of this many that several trials share
 LARGEST_LOG = 3.0  # under noise, of a logarithm and of its correction

@@ -7,8 +7,8 @@ The step is DoG's (Ivgi, Hinder and Carmon, 2023), in which R is the distance fr
 start, and the answer is a tail average. Every sample counts by its
 value, so it finds the minimiser of the mean however skewed F is. Departures:
 
-- R is that of the average and not the largest so far, since noise alone would drive
-  that up. It is at least η.
+- R is that of the centre or its average, and not the largest so far, since noise alone
+  would drive that up. It is at least η.
 - It moves in the metric that an earlier method has learnt.
 - η is tuned as it goes, so that the second differences, which stand for the bias of
   smoothing, are a small share of the central ones, which include the noise.
@@ -36,6 +36,7 @@ from jzo._solvers.default.region import Region
 GAIN = 0.6  # times DoG's step
 NONLINEARITY = 0.1  # the wanted ratio of second to central differences, times √n
 CLIP = 3.0  # times the usual slope and the root of the pairs so far
+CAP = 3.0  # times that limit, which no clipped slope exceeds
 OUTLIER = 5.0  # a slope of this many times the usual one shows a heavy tail
 AVERAGING = 3.0  # the k-th centre has a weight of this over k in the candidate
 
@@ -82,7 +83,8 @@ class TwoPointDescent(Method):
 
         gradient = frame.whitened(slopes, n)
         total = xp.hypot(self.total, safe_norm(gradient))
-        rate = GAIN * ratio(xp.maximum(safe_norm(self.averaged), reach), total)
+        distance = xp.maximum(safe_norm(self.averaged), safe_norm(self.travelled))
+        rate = GAIN * ratio(xp.maximum(distance, reach), total)
         mass, travelled = (
             xp.maximum(age / AVERAGING, 2),
             self.travelled - rate * gradient,
@@ -113,4 +115,4 @@ def _clipped(values: Array, limit: Array) -> Array:
     """limit·asinh(values/limit), written out so that a CPU can fuse it."""
     size = xp.minimum(abs(ratio(values, limit)), xp.finfo(values.dtype).max / 4)
     asinh = xp.log1p(size + size * (size / (1 + xp.hypot(1, size))))
-    return xp.where(limit > 0, limit * xp.sign(values) * asinh, values)
+    return xp.where(limit > 0, limit * xp.sign(values) * xp.minimum(asinh, CAP), values)
