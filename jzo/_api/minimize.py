@@ -79,13 +79,15 @@ def minimize(
             arrays, whose means are `result.aux`. A black box is called once more.
         constraint: a set such as `jzo.box(0, 1)`, or a projection `x -> x`.
         subject_to: a set in which the mean of the outputs must lie, such as
-            `jzo.box({"service": 0.95})`. It implies `has_aux`, and needs `jzo.auto`.
+            `jzo.box({"service": 0.95})`. It implies `has_aux`, and needs `jzo.auto`
+            or `jzo.surrogate`.
         integer: bools in the structure of x0, or a function of x0 that returns them.
             A variable marked True reaches `fun` and the result as a whole number.
         known: evaluations from before the run, which cost none of its budget: `(points,
             values)` with each value as `fun` returns it, a DataFrame with a column for
             each variable and one named `value`, or the path of a log. The search
-            begins at the best of them. It needs `jzo.auto` or `jzo.surrogate`.
+            begins at the best of them. It needs `jzo.auto` or `jzo.surrogate`. A
+            resumed run ignores it.
         solver: `jzo.auto()` by default.
         max_evals: a hard limit on the calls of `fun`, the final value included.
         max_iters: a hard limit on the iterations.

@@ -92,7 +92,7 @@ def as_optax(
         key: an int or a JAX random key.
         sample: `sample(key) -> xi`, for a loss that takes `(params, xi)`.
         constraint, keep_feasible, scale, frozen: as in `jzo.minimize`.
-        max_iters: the planned number of steps. `jzo.auto` anneals its steps by it.
+        max_iters: the planned number of steps. `jzo.auto` times its methods by it.
 
     Examples:
         >>> import jax.numpy as jnp, optax, jzo
