@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.extend.mlir.dialects import sdy
@@ -71,11 +72,14 @@ def together(leaves: list) -> list:
 
 
 def unplaced(tree: PyTree) -> PyTree:
-    """The tree, with the arrays that were tied to devices free to go anywhere."""
+    """The tree, with the arrays that were tied to devices free to go anywhere.
+
+    NumPy's arrays are copied, since a run in NumPy would share them with the caller.
+    """
 
     def freed(leaf: Any) -> Any:
         if not _is_placed(leaf):
-            return leaf
+            return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
         if is_key(leaf):
             words = jax.device_get(jax.random.key_data(leaf))
             return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))

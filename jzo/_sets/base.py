@@ -125,11 +125,12 @@ class Custom(ConvexSet):
     def bind(self, layout: Layout, fixed: tuple) -> "Custom":
         function = self.function
         if isinstance(function, UserFunction):
-            function = function.staged(
-                functools.partial(_projected, layout.relaxed),
-                jax.ShapeDtypeStruct((layout.size,), layout.dtype),
-                tuple(map(jax.typeof, fixed)),
-            )
+            with in_numpy(False):  # it may call jzo's own sets
+                function = function.staged(
+                    functools.partial(_projected, layout.relaxed),
+                    jax.ShapeDtypeStruct((layout.size,), layout.dtype),
+                    tuple(map(jax.typeof, fixed)),
+                )
         return Custom(function, fixed)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -183,7 +184,7 @@ def _projected(layout: Layout, function: Callable, x: Array, fixed: tuple) -> Ar
         raise TypeError(
             "constraint cannot be traced by JAX: it calls NumPy on x, branches on it "
             "or assigns to it. It runs inside JAX even for a black box. Write the "
-            "projection with jax.numpy and xp.where, or use a set such as jzo.box."
+            "projection with jax.numpy and jnp.where, or use a set such as jzo.box."
         ) from error
     try:
         flat = layout.flatten(projected)[0]

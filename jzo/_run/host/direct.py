@@ -1,7 +1,10 @@
 """Runs a solver that asks and tells by itself, in NumPy and with nothing compiled."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from jzo._core.arrays import in_numpy, xp
@@ -15,11 +18,18 @@ from jzo._run.stopping import observe
 from jzo._solvers.iteration import counted
 
 
+@contextlib.contextmanager
+def _in_numpy() -> Iterator[None]:
+    """A user's projection still runs in JAX, which would round its point to float32."""
+    with jax.enable_x64(True), in_numpy():
+        yield
+
+
 class DirectDialogue(Dialogue):
     """An iteration is one request, so nothing is ever told in the middle of one."""
 
     def _next_request(self) -> Request:
-        with in_numpy():
+        with _in_numpy():
             asked = self._open()
         side, index, samples = _order(asked)
         return Request(LASTING, iter([(asked.points[side, index], samples)]))
@@ -38,7 +48,7 @@ class DirectDialogue(Dialogue):
 
     def _take_reply(self, values: np.ndarray) -> None:
         outputs = self.config.outputs
-        with in_numpy():
+        with _in_numpy():
             self._take(
                 values.reshape(len(values), 1 + (outputs.size if outputs else 0))
             )

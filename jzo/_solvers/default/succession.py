@@ -122,7 +122,7 @@ def advance(
 
 
 def can_learn(state: DefaultState) -> Array:
-    """Whether the budget has more evaluations left than a quadratic has coefficients."""
+    """Whether the budget has more left than a quadratic has coefficients."""
     n = state.layout.size
     return state.budget.max_evals - state.num_evals >= min(
         (n + 1) * (n + 2) // 2, 2**30

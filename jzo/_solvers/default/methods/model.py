@@ -220,7 +220,7 @@ def _window(
         is_filled.sum(), xp.where(is_wide, len(w), EXACT_WINDOW * (n + 1))
     )
     size = at_most(min(window_size(n), len(w)), count)
-    index = xp.argsort(xp.where(is_filled, remoteness, np.inf))[:size]
+    index = xp.argsort(xp.where(is_filled, remoteness, np.inf), stable=True)[:size]
     is_filled = xp.arange(size) < count
     return trials.taken(index), xp.where(is_filled[:, None], w[index], 0), is_filled
 

@@ -131,7 +131,7 @@ class Planner(NamedTuple):
         def best_of(*parts: Array) -> Array:
             z, is_open = self.allowed(xp.concatenate(parts))
             merits = model.merit(z, xp.array(HIGHEST_PRICE), self.margin)
-            return z[xp.argsort(xp.where(is_open, merits, np.inf))[:8]]
+            return z[xp.argsort(xp.where(is_open, merits, np.inf), stable=True)[:8]]
 
         best = best_of(roundings, self.here + moves)
         best = best_of(best, best[0] + moves)

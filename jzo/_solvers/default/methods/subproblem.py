@@ -20,7 +20,7 @@ def solve(
     """
     n, count, lengths = len(gradient), len(slacks), norm(normals)
     slacks = xp.maximum(ratio(slacks, lengths, np.inf), -RESTORING * radius)
-    nearest = xp.argsort(slacks)[: 3 * n + 10]
+    nearest = xp.argsort(slacks, stable=True)[: 3 * n + 10]
     normals = ratio(normals, lengths[:, None])[nearest]
     slacks = xp.minimum(slacks[nearest], 10 * radius)
 
