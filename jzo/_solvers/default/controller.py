@@ -151,6 +151,9 @@ def _test_for_noise(
         kept = select(is_repeat & is_best, incumbent.replace(row=row), incumbent)
         gain = start.value - xp.maximum(earlier[0], row[0])
         is_lucky = new.matters & (gain <= PROVEN_GAIN * new.size)
+        if search.outputs is not None:  # outside the limits, the start is no refuge
+            breach = request.context.goal.violation(start.row, search.outputs)
+            is_lucky = is_lucky & (breach == 0)
         return new, start, select(is_lucky, start, kept)
 
     unchanged = noise, search.start, incumbent

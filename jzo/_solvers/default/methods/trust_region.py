@@ -237,6 +237,8 @@ class TrustRegion(Method):
             following = xp.maximum(following, growth)
         if context.goal.limits is not None:  # the best trials crowd along a limit
             growth = xp.exp(rate * (model.noise_share - NOISE_SHARE))
+            is_travelling = self.length > 0.9 * trust
+            growth = xp.where(is_travelling, xp.maximum(growth, 1), growth)
             growth = xp.where(
                 region.reach < LIMITED_WIDEST, growth, xp.minimum(growth, 1)
             )
