@@ -35,6 +35,7 @@ from jzo._solvers.default.state import (
 from jzo._solvers.state import Info
 
 PROVEN_GAIN = 20.0  # a gain from before noise showed stands if it is this times that
+SATURATION = 1e3  # residuals that have levelled off count as this much steeper
 PENALTY = 0.3  # for leaving a set that is no box, as a share of the probes' spread
 ABANDON = 1e-3  # a search ends if its probes span this share of its lag
 
@@ -200,6 +201,12 @@ def _calibrate(
         plus, minus = goal.residuals(changes)
         turn = xp.where((plus * minus).sum(-1) < 0, -1, 1)
         rises, size = xp.stack([norm(plus), turn * norm(minus)]), xp.sqrt(size)
+        if request.offsets is None:
+            # Alike on both sides of a start that is not 0, as far from a narrow peak.
+            is_placed = (request.points[0, 1:] != search.origin) & (search.origin != 0)
+            is_saturated = is_placed.any(1) & (norm(plus - minus) < 0.1 * norm(plus))
+            steeper = SATURATION * np.array([[1], [-1]])
+            rises = xp.where(is_saturated & ~noise.is_seen, steeper * rises, rises)
         floor = ratio(floor, 2 * size) * goal.num_residuals**0.5
     size = xp.where(xp.isfinite(size), size, 0)
     is_noisy = noise.is_seen | (floor > 100 * float(np.finfo(np.float32).eps) * size)
