@@ -56,8 +56,9 @@ def over(name, table, slow=()):
     return pytest.mark.parametrize(name, cases)
 
 
-each_solver = over("solver", SOLVERS)
-every_solver = over("solver", EVERY_SOLVER)
+# Each solver compiles anew, and the default takes longest unless `fun` is a black box.
+each_solver = over("solver", SOLVERS, slow=["vrsqn_zo", "auto"])
+every_solver = over("solver", EVERY_SOLVER, slow=EVERY_SOLVER.keys() - {"vrg_zo"})
 
 
 def q(x):

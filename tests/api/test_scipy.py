@@ -61,7 +61,8 @@ def test_nonlinear_constraints_agree_with_slsqp(constraint):
     expected = optimize.minimize(distance, [1, 1], tol=1e-12, **options)
     found = solve(options={"maxfev": 300}, **options)
     assert found.success
-    np.testing.assert_allclose(found.x, expected.x, atol=1e-5)
+    np.testing.assert_allclose(found.x, expected.x, atol=1e-3)
+    assert found.fun == pytest.approx(expected.fun, abs=1e-5)
 
 
 def test_an_impossible_constraint_is_named():

@@ -203,7 +203,7 @@ def test_the_best_setting_is_one_that_meets_the_limits():
         lambda x: (x, {"square": x**2}),
         1.0,
         solver=jzo.auto,
-        settings={"batch_size": [1, 64]},
+        settings={"batch_size": [1, 99]},
         seeds=2,
         max_evals=60,
         constraint=jzo.box(0, 9),

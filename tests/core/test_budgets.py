@@ -9,11 +9,12 @@ import pytest
 
 import jzo
 from tests.support import (
+    EVERY_SOLVER,
     SOLVERS,
     each_solver,
-    every_solver,
     noisy,
     output_of,
+    over,
     q,
     start_python,
 )
@@ -21,8 +22,8 @@ from tests.support import (
 X0, VRG = np.array([1.0, -1.0], np.float32), SOLVERS["vrg_zo"]
 
 
-@every_solver
-@pytest.mark.parametrize("on_host", [False, True], ids=["compiled", "blackbox"])
+@over("solver", EVERY_SOLVER, slow=EVERY_SOLVER.keys() - {"vrg_zo", "auto"})
+@over("on_host", {"compiled": False, "blackbox": True}, slow=["compiled"])
 def test_calls_equal_num_evals_and_stay_within_the_budget(solver, on_host):
     if solver.name == "gfm_plus" and not on_host:
         pytest.skip("a compiled batch that varies is padded, and the padding masked")

@@ -23,7 +23,7 @@ def solve(solver, key=0, **options):
     return jzo.minimize(noisy, X0, key=key, solver=solver, **options)
 
 
-@over("solver", SOLVERS | OWN)
+@over("solver", SOLVERS | OWN, slow=["vrsqn_zo", "auto"])
 def test_minimize_is_the_same_under_jit_and_vmap(solver):
     expected = solve(solver, 1)
     jitted = jax.jit(lambda key: solve(solver, key))(1)

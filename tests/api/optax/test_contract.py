@@ -29,7 +29,7 @@ MAKERS = {
         jzo.scale_by_damped_lbfgs(), optax.scale_by_learning_rate(rate)
     ),
 }
-each = over("make", MAKERS)
+each = over("make", MAKERS, slow=["vrsqn_zo", "auto", "one direction"])
 PARAMS = {"w": jnp.array([1.0, -1.0]), "b": jnp.float32(2)}
 
 
