@@ -130,6 +130,7 @@ def map_rows(function: Callable[[AnyArray], AnyArray], table: AnyArray) -> AnyAr
 def with_rows(table: AnyArray, index: AnyArray, rows: AnyArray) -> AnyArray:
     """A copy with `rows` at `index`. An index past the end is left out."""
     if not xp.is_numpy:
+        rows = jnp.asarray(rows, table.dtype)  # as NumPy casts them
         return jnp.asarray(table).at[index].set(rows, mode="drop")
     table = table.copy()
     is_inside = np.less(index, len(table))
