@@ -77,7 +77,6 @@ class Oracle:
         self.key, self.iteration = key, iteration
         self.num_pairs: Numeric = 0
         self.num_dropped: Numeric = 0
-        self._num_unused: Numeric = 0  # sides of those pairs that were only padding
         self.axes: tuple[str, ...] = ()  # the mesh axes that share out the chunks
         self.drawn: Directions | None = None  # a batch that is one chunk is kept
 
@@ -272,8 +271,6 @@ class Oracle:
             add(0, totals) if replicas is None else lax.fori_loop(0, times, add, totals)
         )
         self._count(count * times, totals[2])
-        if is_wanted is not None:
-            self._num_unused += (2 * count - is_wanted.sum(dtype=np.int32)) * times
         return mean_of_replicas(totals[0], totals[1], times)
 
     def _columns(self) -> int:

@@ -19,6 +19,7 @@ from jzo._run.records import Assessment, Run, RunConfig
 # Few simulators are as exact as their float64 suggests: many print seven digits.
 _LEAST_FORWARD_STEP, _LEAST_CENTRAL_STEP = 1e-4, 5e-4  # in widths
 _WIDEST_STEP = 0.5
+_FAR = 5.0  # standard errors for each variable, beyond which x is not yet the fit
 _CLEAR = 2.0  # times the error of the differences, below which a singular value is 0
 
 
@@ -33,6 +34,7 @@ class Stencil(NamedTuple):
         is_shared: a sample brings noise of its own, so only its points are compared.
         precision: the relative rounding error of the residuals.
         share: the steps that this precision alone calls for, in widths.
+        is_free: no set, limit or lattice holds x where it is.
     """
 
     x: Array
@@ -45,6 +47,7 @@ class Stencil(NamedTuple):
     is_shared: Array
     precision: Array
     share: Array
+    is_free: Array
 
     def no_changes(self) -> Moments:
         n, mean = len(self.x), self.at_x.mean
@@ -94,10 +97,23 @@ class Stencil(NamedTuple):
         found = xp.where(is_free, np.inf, seen * self.steps / unit)
         return xp.where((changes.count[:, 0] > 0).all(), found, np.nan)
 
+    def _is_unfinished(self, changes: Moments, first: Array) -> Array:
+        """Whether a Gauss–Newton step would go far. `first` is the start's misfit."""
+        n, residuals = len(self.x), self.at_x.mean
+        slopes = xp.nan_to_num(changes.mean[:, n:] / self._errors(changes)[:, None])
+        basis, singular, _ = xp.linalg.svd(slopes.T, full_matrices=False)
+        fall = (xp.where(singular > _CLEAR, residuals @ basis, 0) ** 2).sum()
+        variance = ((residuals**2).sum() - fall) / max(len(residuals) - n, 1)
+        # An exact fit has no variance, so the fall must matter beside the start too.
+        is_far = (fall > _FAR**2 * n * variance) & (fall > 1e-4 * first)
+        return is_far & self.is_free & ~self.is_noisy
+
     def added_to(self, final: Assessment, changes: Moments) -> Assessment:
+        is_unfinished = self._is_unfinished(changes, final.at_start.mean)
+        errors = xp.where(is_unfinished, np.nan, self.unit_errors(changes))
         return final.replace(
             num_evals=(final.num_evals + self.size * self.replicas).astype(np.int32),
-            unit_errors=self.unit_errors(changes).astype(self.at_x.mean.dtype),
+            unit_errors=errors.astype(self.at_x.mean.dtype),
         )
 
 
@@ -149,8 +165,12 @@ def stencil_at(config: RunConfig, run: Run, x: Array) -> Stencil:
         return select(space.holds_rounded(point), point, x)
 
     ahead, back = map_rows(allowed, x + xp.stack([xp.diag(steps), -xp.diag(steps)]))
+    is_free = (norm((ahead - back) / steps) > 1.9).all()
+    is_free = is_free & (config.space.limits is None and config.space.is_whole is None)
     is_blocked = (norm((ahead - x) / steps) < 0.9 * norm((back - x) / steps))[:, None]
     ahead, back = xp.where(is_blocked, back, ahead), xp.where(is_blocked, ahead, back)
     points = xp.concatenate([ahead, xp.where(plan.is_central, back, x)])
     sampling = at_x, is_noisy, is_shared
-    return Stencil(x, points, count, replicas, steps, *sampling, precision, usual)
+    return Stencil(
+        x, points, count, replicas, steps, *sampling, precision, usual, is_free
+    )

@@ -47,9 +47,9 @@ _EXHAUSTED = (
 )
 _REMARKS = {
     Remark.NO_ERRORS: (
-        "x_stderr is NaN, as it takes a finite call of fun beside x for each variable. "
-        "Either those failed, or they would have taken over a quarter of the budget or "
-        "too much memory."
+        "x_stderr is NaN. Either the slopes at x show that the fit has not converged, "
+        "or the calls of fun that measure them failed, or would have taken over a "
+        "quarter of the budget or too much memory. Raise max_evals, or pass scale=."
     ),
     Remark.CUT_SHORT: "The callback had stopped the run.",
     Remark.SLOW_START: (

@@ -21,7 +21,7 @@ def iterate(
     solver: "Solver", oracle: Oracle, space: ScaledSpace, state: Any
 ) -> tuple[Any, Info]:
     new, info = solver.step(oracle, space, state)
-    evals = 2 * oracle.num_pairs - oracle._num_unused
+    evals = 2 * oracle.num_pairs
     return counted(solver, state, new, info, evals, oracle.num_dropped)
 
 

@@ -105,7 +105,10 @@ def size_of(state: DefaultState) -> tuple[Array, Array]:
 def cost_of(state: DefaultState) -> Array:
     """The most evaluations that the next iteration can take."""
     count, replicas = size_of(state)
-    return ((count + _check(state).is_wanted.sum()) * replicas).astype(np.int32)
+    checks = _check(state).is_wanted.sum()
+    if not xp.is_numpy:  # a program evaluates both sides of a pair
+        count, checks = count + count % 2, checks + checks % 2
+    return ((count + checks) * replicas).astype(np.int32)
 
 
 def _check(state: DefaultState) -> Check:

@@ -155,9 +155,9 @@ class TrustRegion(Method):
         chosen = planner.batch(
             options, is_open, price, optimism, xp.where(leads, first, -1)
         )
-        is_single = (
-            is_success & ~is_noisy & leads & (not goal.is_plain and not plan.is_batched)
-        )
+        # A program evaluates whole pairs, so it would save nothing.
+        may_skip = xp.is_numpy and not goal.is_plain and not plan.is_batched
+        is_single = is_success & ~is_noisy & leads & may_skip
 
         is_far = (
             norm(model.local(region.candidate) - lowest) * model.length
