@@ -9,7 +9,7 @@ import pytest
 
 import jzo
 from jzo._objective import replies
-from tests.support import SOLVERS, bumpy, each_solver, every_solver
+from tests.support import EVERY_SOLVER, SOLVERS, bumpy, over
 
 X0, VRG = np.array([1.0, -1.0, 0.5]), SOLVERS["vrg_zo"]
 
@@ -22,7 +22,7 @@ def solve(fun, solver=VRG, x0=X0, **options):
     return jzo.minimize(fun, x0, key=0, solver=solver, **{"max_iters": 9} | options)
 
 
-@every_solver
+@over("solver", EVERY_SOLVER, slow=EVERY_SOLVER.keys() - {"vrg_zo", "auto"})
 def test_compiled_blackbox_and_ask_tell_take_the_same_steps(solver):
     box = jzo.box(-2, [2, 0.1, 2])
     with jax.enable_x64(True):
@@ -37,9 +37,7 @@ def test_compiled_blackbox_and_ask_tell_take_the_same_steps(solver):
     assert run.result().num_evals == found.num_evals
 
 
-@pytest.mark.parametrize(
-    ("name", "calls_per_seed"), [("vrg_zo", 2), ("vrsqn_zo", 4), ("auto", 8)]
-)
+@pytest.mark.parametrize(("name", "calls_per_seed"), [("vrg_zo", 2), ("vrsqn_zo", 4)])
 def test_a_seed_is_shared_within_a_sample_and_by_no_other(name, calls_per_seed):
     seeds = collections.Counter()
 
@@ -58,7 +56,17 @@ def test_a_seed_is_shared_within_a_sample_and_by_no_other(name, calls_per_seed):
     assert list(seeds.values()) == iterating + [2] * (final // 2)
 
 
-@each_solver
+def test_the_default_shares_its_seeds_and_keeps_new_ones_for_the_final_value():
+    seeds = []
+    fun = jzo.blackbox(lambda x, seed: seeds.append(seed) or simulate(x, seed))
+    result = solve(fun, jzo.auto(), max_iters=60)
+    searched, final = np.split(seeds, [int(result.state.num_evals)])
+    assert 0 <= min(seeds) <= max(seeds) < 2**31
+    assert 20 < len(set(searched)) <= len(searched) / 2
+    assert len(final) and not set(searched) & set(final)
+
+
+@over("solver", SOLVERS, slow=["vrsqn_zo"])
 def test_float64_differences_survive_with_x64_off(solver):
     def offset(x):
         return 1e9 + ((x - 1e8 - 0.3) ** 2).sum()
@@ -204,7 +212,7 @@ def test_a_dead_worker_raises_or_is_one_dropped_pair(tmp_path):
     assert (result.success, result.num_dropped) == (True, 1)
 
 
-@each_solver
+@over("solver", SOLVERS, slow=["vrsqn_zo"])
 def test_failures_can_be_dropped(solver, caplog):
     rng = np.random.default_rng(0)
 

@@ -28,7 +28,7 @@ def explicit():
     return jax.make_mesh((4,), ("batch",))
 
 
-@over("solver", SOLVERS)
+@over("solver", SOLVERS, slow=SOLVERS.keys() - {"vrg_zo"})
 def test_four_devices_give_the_result_of_one(solver):
     found, expected = solve(solver, mesh=explicit()), solve(solver)
     np.testing.assert_allclose(found.x, expected.x, atol=1e-4)

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jzo
-from jzo._solvers.default import controller, resuming, trials
-from jzo._solvers.default.state import SEARCH_VERSION
+from jzo._solvers.default import resuming, succession, trials
+from jzo._solvers.default.state import CALIBRATION, SEARCH_VERSION
 from tests.run.released import (
     LIMITS,
     USUAL,
@@ -49,7 +49,7 @@ def retune(monkeypatch):
     """Makes this a release with another search, and a shorter table of trials."""
 
     def change():
-        for module in controller, resuming:
+        for module in succession, resuming:
             monkeypatch.setattr(module, "SEARCH_VERSION", SEARCH_VERSION + 1)
         monkeypatch.setattr(trials, "CAPACITY", 100)
 
@@ -102,7 +102,7 @@ def test_a_run_keeps_its_model_or_its_lack_of_one(first, second):
     result = jzo.minimize(fun, NARROW, resume=begun, callback=seen.append, **budget)
     assert has_model(result) == has_model(begun)
     assert (result.state.trials is None) == (begun.state.trials is None)
-    assert seen[0].state.search.phase != controller.CALIBRATION
+    assert seen[0].state.search.phase != CALIBRATION
     assert result.fun <= begun.fun
 
 
@@ -121,7 +121,7 @@ def test_a_black_box_and_a_jax_objective_open_each_others_runs(
     seen = []
     longer = jzo.minimize(second, NARROW, max_iters=24, callback=seen.append, **options)
     assert seen[0].num_iters == 13
-    assert seen[0].state.search.phase != controller.CALIBRATION
+    assert seen[0].state.search.phase != CALIBRATION
     assert longer.fun < begun.fun
 
 
@@ -134,7 +134,7 @@ def test_another_version_starts_again_from_the_answer_and_the_trials(
     opened = solve(name, checkpoint=tmp_path, max_iters=20)
     assert report(opened) == report(begun) | {"status": "MAX_ITERS"}
     old, new = begun.state, opened.state
-    assert old.search.phase != new.search.phase == controller.CALIBRATION
+    assert old.search.phase != new.search.phase == CALIBRATION
     assert new.incumbent.point.tolist() == old.point.tolist()
     assert new.next_sample > old.next_sample + old.batch_size
     filled = slice(old.trials.count)
