@@ -38,6 +38,13 @@ def _usable_in_tests(options):
 cache._usable = _usable_in_tests
 
 
+def pytest_collection_modifyitems(items):
+    """A docstring's example has nowhere to carry a mark, and most of them compile."""
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture
 def optimised():
     """For a test that computes much."""

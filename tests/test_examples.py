@@ -29,6 +29,7 @@ ACHIEVED = {
 }
 
 
+@pytest.mark.slow
 def test_the_demo_trains_a_classifier_with_each_solver():
     output = output_of(start_python("-W", "error", ROOT / "examples" / "demo.py"))
     accuracies = [float(number) for number in re.findall(r"([\d.]+)%", output)]
@@ -36,12 +37,14 @@ def test_the_demo_trains_a_classifier_with_each_solver():
     assert min(accuracies) > 93
 
 
+@pytest.mark.slow
 def test_the_default_call_tunes_the_oven():
     output = output_of(start_python("-W", "error", ROOT / "examples" / "oven.py"))
     start, tuned = map(float, re.findall(r"([\d.]+) degrees", output))
     assert tuned < start / 2
 
 
+@pytest.mark.slow
 def test_the_language_model_example_trains_a_tiny_random_model(tmp_path):
     words = ["Ġ" + "".join(letters) for letters in itertools.product("abc", repeat=4)]
     pieces = ["One", ",", "Ġtwo", *words, *(f"{word}s" for word in words)]
@@ -74,6 +77,7 @@ def test_the_pages_and_notebooks_are_found():
     assert ACHIEVED.keys() < {path.stem for path in NOTEBOOKS}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", WITH_CODE, ids=lambda p: p.name)
 def test_the_code_on_a_page_runs_and_descends(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -129,6 +133,7 @@ def test_a_notebook_is_stored_with_a_plot_and_no_warning(path):
         assert output.output_type != "error" and output.get("name") != "stderr"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
 def test_a_notebook_runs_at_a_reduced_size(path, monkeypatch, tmp_path):
     monkeypatch.setenv("JZO_QUICK", "1")

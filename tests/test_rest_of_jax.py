@@ -31,6 +31,7 @@ def solve(fun, x0=X0, **options):
     return jzo.minimize(fun, x0, **{"key": 0, "solver": VRG, "max_iters": 40} | options)
 
 
+@pytest.mark.slow
 def test_with_jit_disabled_the_objective_runs_in_python_for_each_batch():
     seen = []
 
@@ -52,6 +53,7 @@ CHUNKED = {
 }
 
 
+@pytest.mark.slow
 @over("solver", CHUNKED)
 def test_with_jit_disabled_a_batch_may_go_in_chunks(solver):
     options = {"data": ROWS, "solver": solver, "max_iters": 2}
@@ -60,6 +62,7 @@ def test_with_jit_disabled_a_batch_may_go_in_chunks(solver):
         np.testing.assert_allclose(solve(by_row, **options).x, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_with_jit_disabled_a_mesh_changes_nothing():
     options = {"data": sharded(ROWS), "mesh": explicit_mesh(), "max_iters": 2}
     expected = solve(by_row, **options).x
@@ -67,6 +70,7 @@ def test_with_jit_disabled_a_mesh_changes_nothing():
         np.testing.assert_allclose(solve(by_row, **options).x, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_run_in_a_thread_that_outlives_the_main_one(tmp_path):
     script = """
 import sys, threading, jzo
@@ -87,6 +91,7 @@ threading.Thread(target=run).start()
     assert "join() this one" in note
 
 
+@pytest.mark.slow
 def test_the_derivative_of_the_answer_is_right_or_refused():
     def answer(target, kink):
         # At kink = 0 the root adds nothing to the value, and NaN to its derivative.
@@ -107,6 +112,7 @@ def test_the_derivative_of_the_answer_is_right_or_refused():
         jitted(0.0).block_until_ready()
 
 
+@pytest.mark.slow
 def test_forward_mode_gives_a_jacobian_and_reverse_mode_is_refused_in_words():
     def answer(target):
         return solve(by_row, args=(target * np.float32([2, 3]),)).x
@@ -117,6 +123,7 @@ def test_forward_mode_gives_a_jacobian_and_reverse_mode_is_refused_in_words():
         jax.grad(lambda target: answer(target).sum())(1.0)
 
 
+@pytest.mark.slow
 def test_the_default_solver_gives_no_silent_nan_for_a_derivative():
     def answer(target):
         return solve(by_row, args=(target,), solver=None, max_iters=200).x
@@ -165,6 +172,7 @@ SHARDED = {
 }
 
 
+@pytest.mark.slow
 @over("run", SHARDED)
 def test_inputs_may_be_sharded_over_explicit_axes(run):
     found = np.asarray(run(sharded(ROWS)).x)

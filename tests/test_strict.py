@@ -154,6 +154,7 @@ def test_a_whole_run_with_implicit_transfers_refused(run):
     np.testing.assert_allclose(x, 0.25, atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_other_front_ends_with_implicit_transfers_refused():
     x0 = {"a": jnp.asarray(X0), "b": jnp.ones(())}
     problem = jzo.Problem(lambda x, key: noisy(x["a"], key))

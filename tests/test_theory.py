@@ -35,6 +35,7 @@ def path(solver, problem, x0, steps):
     return jax.lax.scan(step, solver.init(problem, x0, 0), length=steps)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("diminishing", "order"), [(False, 1), (True, 0.5)])
 @pytest.mark.usefixtures("optimised")
 def test_the_residual_falls_at_the_theorems_rate(diminishing, order):
@@ -136,6 +137,7 @@ def test_the_matrix_stays_positive_definite_by_the_stated_margin(x64, delta):
     assert eigenvalues.min() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smoothing", [1e-3, 1e-2, 1e-1])
 def test_infeasibility_is_the_smoothing_times_the_slope(smoothing):
     solver = jzo.vrsqn_zo(

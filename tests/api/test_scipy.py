@@ -46,6 +46,7 @@ def product(x, least=0):
     return x[0] * (x[1] + 1) - least
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "constraint",
     [

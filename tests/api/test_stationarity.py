@@ -10,6 +10,7 @@ def linear(x, key, slope):
     return x @ (slope + jax.random.normal(key, x.shape))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "size", "bounded"),
     [

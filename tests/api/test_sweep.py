@@ -71,6 +71,7 @@ def test_the_best_setting_is_not_one_that_won_by_losing_runs(runs):
     assert flaky.best_index == np.argsort(flaky.mean)[1]
 
 
+@pytest.mark.slow
 def test_pieces_and_devices_change_nothing(runs, monkeypatch):
     sizes, piece = [], sweep_run._piece
 
@@ -86,6 +87,7 @@ def test_pieces_and_devices_change_nothing(runs, monkeypatch):
     np.testing.assert_allclose(found.x[:4], runs.x[:4], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunk_size", [None, 4], ids=["in blocks", "one by one"])
 def test_runs_of_one_seed_may_end_at_different_times(chunk_size):
     solver = functools.partial(jzo.vrg_zo, batch_size=8, chunk_size=chunk_size)
@@ -102,6 +104,7 @@ def test_runs_of_one_seed_may_end_at_different_times(chunk_size):
         np.testing.assert_allclose(runs.x[i, 1], alone.x, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_settings_share_the_draws_of_a_seed():
     draws = []
 
@@ -129,6 +132,7 @@ def test_hundreds_of_runs_on_one_device():
     assert runs.success.sum(1).tolist() == [50] * 4 + [0] * 2
 
 
+@pytest.mark.slow
 def test_a_list_may_mix_settings_that_shape_the_program():
     def solver(rate, size):
         return jzo.vrsqn_zo(jzo.schedules.power_decay(rate), 0.1, size)

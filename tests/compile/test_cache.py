@@ -115,6 +115,7 @@ def ways_to_read():
     return problems, set_target
 
 
+@pytest.mark.slow
 def test_the_answer_follows_whatever_the_objective_reads(compilations):
     rng, (problems, set_target) = np.random.default_rng(0), ways_to_read()
     names = list(problems)
@@ -138,6 +139,7 @@ def test_a_value_that_stays_in_the_program_is_followed_too():
         assert solve(fun) == target
 
 
+@pytest.mark.slow
 def test_other_code_behind_the_same_function_is_followed():
     def fun(x):
         return (x - helper(x * 0 + 2)) ** 2
@@ -310,6 +312,7 @@ def test_an_impure_objective_is_refused_even_if_its_program_is_known():
             run(lambda x: (x - rng.normal()) ** 2)
 
 
+@pytest.mark.slow
 def test_the_objective_may_close_over_a_tracer():
     def run(target):
         return solve(lambda x: (x - target) ** 2)

@@ -38,6 +38,7 @@ IGNORED_INPUTS = {
 }
 
 
+@pytest.mark.slow
 @over("problem", IGNORED_INPUTS)
 def test_an_input_that_the_objective_ignores_changes_nothing(problem):
     options = {"x0": np.ones(3), "key": 0, "solver": SOLVERS["vrg_zo"], "max_iters": 9}
@@ -85,6 +86,7 @@ def test_a_small_loop_is_one_kernel_with_every_option(as_shipped, loops):
     assert dict(wanted).keys() - cache._usable(wanted).keys() <= gone
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(jax.__version_info__ >= (0, 12), reason="XLA no longer refuses it")
 def test_the_loop_that_xla_refuses_runs_plain(monkeypatch, loops, tuned_x):
     def with_a_sort(x, key):  # which goes to a library, and so cannot be in a kernel
@@ -95,6 +97,7 @@ def test_the_loop_that_xla_refuses_runs_plain(monkeypatch, loops, tuned_x):
     assert {program.tuned is program.plain for program, _ in loops} == {True}
 
 
+@pytest.mark.slow
 def test_a_jax_without_the_experimental_name_or_the_options_loses_only_speed(tuned_x):
     script = """
 import jax.experimental.xla_metadata

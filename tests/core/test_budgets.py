@@ -54,6 +54,7 @@ def test_the_budget_that_the_message_asks_for_is_enough():
     assert run(202).num_iters == 1
 
 
+@pytest.mark.slow
 def test_the_status_names_the_limit_that_was_reached():
     result = jzo.minimize(q, X0, key=0, solver=jzo.vrg_zo(0.1, 0.1, 1), max_evals=1e5)
     assert (result.status, result.num_iters) == (jzo.Status.MAX_EVALS, 49_999)
@@ -102,6 +103,7 @@ def test_a_setting_out_of_range_is_named(make, name, value):
         make(**settings)
 
 
+@pytest.mark.slow
 def test_a_traced_setting_out_of_range_fails_its_run():
     def run(smoothing):
         return jzo.minimize(
@@ -152,6 +154,7 @@ def test_a_run_depends_on_its_key_alone(solver):
     np.testing.assert_array_equal(run(1), run(2))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_memory_follows_the_chunk_and_not_the_batch():
     def run(x0):

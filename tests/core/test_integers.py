@@ -75,6 +75,7 @@ def test_whole_variables_are_whole_at_every_call_beside_a_real_one(case):
     assert len(np.unique(whole[len(calls) // 2 :, 0])) > 1, "it stopped probing"
 
 
+@pytest.mark.slow
 def test_under_noise_a_jax_objective_gets_ints_and_finds_the_best_mean(strict):
     costs = jnp.asarray((np.arange(40) - 13.2) ** 2, "float32")
 
@@ -94,6 +95,7 @@ SETS = {
 }
 
 
+@pytest.mark.slow
 @over("region", SETS)
 @pytest.mark.parametrize("marks", [[True] * 4, [True, True, False, True]])
 def test_rounding_stays_in_the_set_and_near_the_point(region, marks):
@@ -121,6 +123,7 @@ def test_a_set_without_a_whole_point_is_no_success():
     assert "no point with whole numbers" in result.message
 
 
+@pytest.mark.slow
 def test_sweep_and_ask_tell_take_it():
     def fun(x):
         return ((x - TARGET[:2]) ** 2).sum()

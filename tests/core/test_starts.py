@@ -27,6 +27,7 @@ def test_numbers_in_any_form_become_a_float_array(x0, shape):
     np.testing.assert_allclose(x, 0.3, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_one_variable_with_every_kind_of_direction(kind):
     solver = jzo.vrg_zo(0.1, 0.01, 3, directions=kind)
@@ -93,6 +94,7 @@ def test_a_step_of_zero_leaves_bfloat16_bit_for_bit():
     assert solve(x0, jzo.vrg_zo(0.0, 0.01, 8)).x.tobytes() == x0.tobytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [jzo.vrg_zo, jzo.vrsqn_zo])
 def test_a_smoothing_that_rounds_away_is_never_convergence(make):
     result = solve(np.full(2, 1e5, np.float32), make(0.1, 1e-4, 8), tol=1e-3)
@@ -117,6 +119,7 @@ def test_a_start_outside_is_projected_and_equal_bounds_hold(solver):
     assert result.x[1] == pytest.approx(0.3, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("region", "free"), [(jzo.box({"a": 0.5}, {"a": 1}), 0.3), (jzo.box(0.5, 1), 0.5)]
 )

@@ -39,6 +39,7 @@ def test_unbiased_at_and_near_a_kink(kind):
     assert_unbiased(draws, 2 * law.cdf(x / smoothing) - 1)
 
 
+@pytest.mark.slow
 def test_variance_falls_as_one_over_the_batch():
     n = 10
 

@@ -48,6 +48,7 @@ def stepper(loss, directions, **options):
     return step
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.parametrize(
     ("directions", "chunk_size"), [("low_rank", None), ("sphere", 2), ("sign_flip", 1)]
@@ -71,6 +72,7 @@ def test_a_sharded_step_matches_and_stays_sharded(axis_type, directions, chunk_s
     assert not re.search(whole, program.as_text().split("\n", 1)[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("directions", ["low_rank", "sphere"])
 def test_value_and_grad_takes_a_sharded_model_without_jit(directions):
     mesh = jax.make_mesh((4,), ("model",))
@@ -83,6 +85,7 @@ def test_value_and_grad_takes_a_sharded_model_without_jit(directions):
     chex.assert_trees_all_close(jax.device_get(found), expected, atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["sphere", "sign_flip", "gaussian", "rademacher"])
 def test_leaf_by_leaf_gives_the_estimate_of_one_vector(kind, monkeypatch):
     joined = jax.jit(stepper(loss_of({}), kind))(PARAMS)
@@ -103,6 +106,7 @@ def test_no_two_entries_of_a_huge_model_share_a_place(monkeypatch):
     assert places[:, 1].max() < 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("directions", ["low_rank", "sphere", "sign_flip"])
 def test_seven_billion_parameters_lower_for_accelerators(directions):
     shapes = {"embed": (32_000, 4096), "up": (32, 4096, 36_864)}

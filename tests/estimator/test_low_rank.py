@@ -53,6 +53,7 @@ def largest_shape(jaxpr):
     return max(shapes, key=math.prod, default=())
 
 
+@pytest.mark.slow
 @over("model", MODELS)
 def test_factored_values_equal_dense_ones_and_nothing_goes_dense(model):
     params, loss = model()
@@ -62,6 +63,7 @@ def test_factored_values_equal_dense_ones_and_nothing_goes_dense(model):
     assert jzo.dense_uses(loss, params) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["stacked", "rearranged", "equinox"])
 def test_a_higher_rank_gives_the_dense_values_too(name):
     np.testing.assert_allclose(*factored_and_dense(*MODELS[name](), rank=2), atol=5e-5)
@@ -122,6 +124,7 @@ def test_the_directions_have_that_rank_and_are_isotropic(rank):
     np.testing.assert_allclose(second_moment, np.eye(layout.size), atol=0.035)
 
 
+@pytest.mark.slow
 def test_the_estimate_is_unbiased_on_a_quadratic(optimised):
     def loss(p):
         return jnp.sum((X @ p["w"] + p["b"][None] - 1) ** 2)
@@ -136,6 +139,7 @@ def test_the_estimate_is_unbiased_on_a_quadratic(optimised):
         assert error.max() < 0.02 * abs(exact).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunk_size", [None, 1, 4])
 def test_the_estimate_is_the_formula_for_any_chunk(chunk_size, strict):
     params, loss = plain()
@@ -157,6 +161,7 @@ def regression(p):
 START = {"w": normal(8, 6), "b": normal(6)}
 
 
+@pytest.mark.slow
 @over(
     "solver",
     {
@@ -238,6 +243,7 @@ def test_memory_grows_with_the_activations_and_not_with_the_weights(optimised):
     assert (scratch(512) - scratch(256)) / 256 < 8 * activations < WIDE[1].nbytes / 4
 
 
+@pytest.mark.slow
 def test_auto_trains_a_wide_network_on_low_rank_probes(optimised):
     def sample(key):
         return 0.1 * jax.random.normal(key, X.shape)
@@ -249,6 +255,7 @@ def test_auto_trains_a_wide_network_on_low_rank_probes(optimised):
         assert result.fun < result.initial_fun / 20
 
 
+@pytest.mark.slow
 def test_auto_gives_a_black_box_the_same_low_rank_probes():
     options = {"key": 0, "max_iters": 3, "solver": jzo.auto(3, chunk_size=2)}
     factored = jzo.minimize(network, WIDE, **options)

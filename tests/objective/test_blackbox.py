@@ -103,6 +103,7 @@ def test_workers_threads_and_vectorising_change_nothing():
             assert (found.fun, found.num_evals) == (expected.fun, expected.num_evals)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_changes_nothing():
     from distributed import Client, LocalCluster
 

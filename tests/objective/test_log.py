@@ -164,6 +164,7 @@ jzo.minimize(box, np.ones(2), key=0, solver=jzo.vrg_zo(0.1, 0.01, 8), max_evals=
 """
 
 
+@pytest.mark.slow
 def test_a_kill_in_mid_batch_repeats_no_finished_call(tmp_path):
     path, calls = tmp_path / "log", []
     process = start_python("-c", VICTIM, path)

@@ -83,6 +83,7 @@ def test_the_final_value_is_an_honest_estimate(solver):
     assert all(one.num_evals - one.state.num_evals <= 100 for one in results)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "value"),
     [
@@ -146,6 +147,7 @@ def test_a_signature_that_does_not_fit_is_explained(fun, options, message):
         jzo.minimize(fun, X0, key=0, max_evals=100, **options)
 
 
+@pytest.mark.slow
 def test_sample_data_and_args_reach_the_objective():
     def fun(x, xi, shift, label, power=2):
         assert label == "text"

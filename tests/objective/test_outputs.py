@@ -66,6 +66,7 @@ def test_outputs_change_no_step_and_vectorising_changes_nothing():
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-5), wide.aux, one.aux)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [
@@ -90,6 +91,7 @@ def test_a_jax_objective_has_outputs_on_the_samples_of_its_value(solver):
     assert result.aux_stderr["is_high"] == pytest.approx(0.05, abs=0.005)
 
 
+@pytest.mark.slow
 def test_outputs_under_jit_vmap_and_strict_checks(strict):
     def fun(x, goal):
         return ((x - goal) ** 2).sum(), Pair(x.min(), x > 1.5)

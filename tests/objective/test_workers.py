@@ -27,6 +27,7 @@ def solve(fun, **options):
     )
 
 
+@pytest.mark.slow
 def test_each_worker_gets_the_function_once_and_a_share_of_the_threads(
     tmp_path, monkeypatch
 ):
@@ -52,6 +53,7 @@ def test_each_worker_gets_the_function_once_and_a_share_of_the_threads(
     )
 
 
+@pytest.mark.slow
 def test_a_hung_call_is_ended_with_its_children(tmp_path):
     def hangs_once(x, marker):
         if x[0] < 0.8 and not marker.exists():
@@ -78,6 +80,7 @@ def test_a_hung_call_is_ended_with_its_children(tmp_path):
     assert not any(is_running(int(pid)) for pid in pids)
 
 
+@pytest.mark.slow
 def test_a_workers_start_does_not_count_against_the_timeout():
     class SlowToLoad:
         def __reduce__(self):
@@ -87,6 +90,7 @@ def test_a_workers_start_does_not_count_against_the_timeout():
     assert solve(fun, args=(SlowToLoad(),)).success
 
 
+@pytest.mark.slow
 def test_what_cannot_reach_a_worker_or_come_back_is_explained():
     class Unloadable:
         def __reduce__(self):
@@ -108,6 +112,7 @@ def test_what_cannot_reach_a_worker_or_come_back_is_explained():
         solve(jzo.blackbox(raises, workers=2))
 
 
+@pytest.mark.slow
 def test_workers_inside_a_daemon_get_the_remedy(monkeypatch):
     monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
     with pytest.raises(
@@ -116,6 +121,7 @@ def test_workers_inside_a_daemon_get_the_remedy(monkeypatch):
         solve(jzo.blackbox(lambda x: x @ x, workers=2))
 
 
+@pytest.mark.slow
 def test_a_timeout_that_cannot_be_kept_is_refused_at_once():
     with pytest.raises(ValueError, match="cannot end a call"):
         jzo.blackbox(abs, timeout=1, executor=concurrent.futures.Executor())
@@ -123,6 +129,7 @@ def test_a_timeout_that_cannot_be_kept_is_refused_at_once():
         jzo.blackbox(abs, timeout=0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Failed to kill subprocesses")
 def test_a_hung_call_is_ended_without_psutil_or_pgrep(monkeypatch, tmp_path):
     monkeypatch.setattr("loky.backend.utils.psutil", None)
@@ -132,6 +139,7 @@ def test_a_hung_call_is_ended_without_psutil_or_pgrep(monkeypatch, tmp_path):
     assert isinstance(error, TimeoutError)
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_between_calls_fails_none():
     with contextlib.closing(Workers(1, None, os.getpid, ())) as workers:
         list(workers([()]))

@@ -201,6 +201,7 @@ def test_an_unusable_folder_fails_before_any_work(tmp_path):
         solve("vrg_zo", checkpoint=tmp_path / "file" / "run", callback=pytest.fail)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fun", [q, jzo.blackbox(q)], ids=["compiled", "blackbox"])
 def test_a_finished_run_under_a_new_set_gets_a_new_value(fun, tmp_path):
     options = {"key": 0, "solver": jzo.vrg_zo(0.1, 0.01, 8), "max_iters": 30}

@@ -78,6 +78,7 @@ def test_a_url_is_refused(kind, url, tmp_path, monkeypatch):
     assert names(tmp_path) == []
 
 
+@pytest.mark.slow
 def test_a_second_process_is_refused_until_the_first_is_killed(tmp_path):
     holder = start_python("-c", HOLDER, tmp_path, stdin=subprocess.PIPE)
     try:

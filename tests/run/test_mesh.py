@@ -35,6 +35,7 @@ def test_four_devices_give_the_result_of_one(solver):
     assert found.num_evals == expected.num_evals
 
 
+@pytest.mark.slow
 def test_auto_axes_two_dimensions_and_a_mesh_in_context():
     solver = SOLVERS["vrg_zo"]
     expected = solve(solver).x
@@ -64,6 +65,7 @@ def host_name_is_loopback():
     return all(ipaddress.ip_address(entry[4][0]).is_loopback for entry in found)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one(tmp_path):
     if not host_name_is_loopback():
         pytest.skip("the host name does not resolve to a loopback address")

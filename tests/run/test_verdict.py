@@ -59,6 +59,7 @@ def on_host(fn, x0=X0, solver=VRG, **options):
     return jzo.minimize(jzo.blackbox(fn), x0.astype(float), solver=solver, **options)
 
 
+@pytest.mark.slow
 def test_initial_fun_is_at_the_projected_start_on_the_samples_of_fun():
     result = many(VRG, np.float32([5, -1]), weights(shared=10))
     rise = jax.vmap(q)(result.x) - q(np.array([2.0, -1.0]))
@@ -90,6 +91,7 @@ def test_every_front_end_has_initial_fun():
     np.testing.assert_array_equal(runs.to_pandas().initial_fun, runs.initial_fun[0])
 
 
+@pytest.mark.slow
 @over("wrap", {"jax": lambda fun: fun, "blackbox": jzo.blackbox})
 def test_the_start_is_evaluated_only_with_what_is_left_over(wrap):
     def run(solver, budget):
@@ -130,6 +132,7 @@ AT_THE_MINIMUM = {
 }
 
 
+@pytest.mark.slow
 @over("case", AT_THE_MINIMUM)
 @pytest.mark.parametrize("budget", [100, 10_000])
 def test_jitter_around_the_minimum_is_no_failure(budget, case):
@@ -139,6 +142,7 @@ def test_jitter_around_the_minimum_is_no_failure(budget, case):
     assert result.success.mean() >= (0.95 if "unshared" in case else 1)
 
 
+@pytest.mark.slow
 def test_jitter_off_the_corner_that_is_best_is_no_failure():
     def run(key):
         solver, box = jzo.vrg_zo(0.01, 0.001, 1), jzo.box(0, 1)
@@ -159,6 +163,7 @@ def test_a_modest_rise_is_noticed_with_few_samples_of_a_plain_function(budget):
         assert on_host(q, max_evals=budget, **options).status == DIVERGED
 
 
+@pytest.mark.slow
 def test_a_solver_that_keeps_its_start_returns_it_with_its_value():
     result = many(keeper(2.0), X0, weights(shaken=0.1))
     kept = (result.x == X0).all(1)

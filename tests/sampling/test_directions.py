@@ -34,6 +34,7 @@ def test_each_direction_is_uniform_on_the_sphere(kind):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.usefixtures("optimised")
 def test_bias_and_variance_on_a_linear_function_match_their_closed_forms(kind):
@@ -62,6 +63,7 @@ def test_frames_are_orthonormal_for_any_batch(count, n):
         np.testing.assert_allclose(frame @ frame.T, np.eye(len(frame)), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("n", "chunk"), [(30, 4), (1100, 16), (1100, 64)])
 def test_a_chunk_is_a_slice_of_the_batch_and_combines_like_one(kind, n, chunk):

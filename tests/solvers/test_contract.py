@@ -23,6 +23,7 @@ def solve(solver, key=0, **options):
     return jzo.minimize(noisy, X0, key=key, solver=solver, **options)
 
 
+@pytest.mark.slow
 @over("solver", SOLVERS | OWN, slow=["vrsqn_zo", "auto"])
 def test_minimize_is_the_same_under_jit_and_vmap(solver):
     expected = solve(solver, 1)
@@ -37,6 +38,7 @@ def test_minimize_is_the_same_under_jit_and_vmap(solver):
 
 
 class TestUpdate(chex.TestCase):
+    @pytest.mark.slow
     @chex.variants(with_jit=True, without_jit=True)
     def test_a_python_loop_follows_minimize(self):
         problem = jzo.Problem(noisy, constraint=BOX)
@@ -50,6 +52,7 @@ class TestUpdate(chex.TestCase):
             np.testing.assert_array_equal(first.x, X0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -67,6 +70,7 @@ def test_the_chunk_size_changes_nothing(make):
         assert found.num_evals == expected.num_evals
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "n"), [("sign_flip", 100), ("rademacher", 1100)])
 def test_signs_drawn_ahead_are_those_of_a_python_loop(kind, n):
     def fun(x, key):
@@ -92,6 +96,7 @@ def test_a_growing_batch_is_traced_once():
     assert (info.batch_size, state.num_evals) == (365, 2 * (50 + 40 * 45))
 
 
+@pytest.mark.slow
 def test_the_three_outputs():
     def final(key, output):  # x_k = −Σγ_j, with γ_j = j + 1
         solver = jzo.vrg_zo(optax.linear_schedule(1, 101, 100), 0.5, 1, output=output)
@@ -106,6 +111,7 @@ def test_the_three_outputs():
     assert scipy.stats.chisquare(counts, 18_000 * weights).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_gfm_draws_its_output_uniformly():
     solver = jzo.baselines.gfm(1.0, 0.5)
     drawn = jax.vmap(
@@ -134,6 +140,7 @@ def test_the_norm_test_grows_the_batch_only_for_noise():
     assert q(result.x) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [

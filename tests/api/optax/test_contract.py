@@ -76,6 +76,7 @@ def test_eager_jit_scan_vmap_and_an_orbax_round_trip_agree(make, tmp_path):
     assert loss(carry[0], 0.3) < loss(PARAMS, 0.3)
 
 
+@pytest.mark.slow
 @each
 def test_injected_and_scheduled_rates_are_the_plain_one(make):
     plain = train(make)[0]

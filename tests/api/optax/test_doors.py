@@ -39,6 +39,7 @@ def test_as_optax_takes_the_steps_of_minimize(solver):
     np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
 @pytest.mark.parametrize(("lower", "upper"), [(1e-8, 10), (0.1, 0.7), (-5.12, 5.12)])
 def test_parameters_land_exactly_inside_a_box(lower, upper, dtype):
@@ -50,6 +51,7 @@ def test_parameters_land_exactly_inside_a_box(lower, upper, dtype):
     assert upper - 0.05 < path.max() <= upper
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "after",
     [
@@ -117,6 +119,7 @@ def test_frozen_leaves_are_not_probed_moved_or_counted():
     chex.assert_trees_all_close(gradient, {"w": jnp.zeros(2), "b": 3.4}, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["sphere", "rademacher", "sign_flip", "gaussian"])
 def test_one_direction_at_a_time_is_the_same_estimate(kind):
     def fun(x):
@@ -147,6 +150,7 @@ def test_value_and_grad_is_the_estimator_with_jaxs_conventions():
     np.testing.assert_array_equal(aux["seen"], x)
 
 
+@pytest.mark.slow
 def test_damped_lbfgs_takes_both_gradients_on_one_batch(x64):
     def loss(x, batch):
         return (batch * jnp.cos(x)).sum() + x @ x / 10

@@ -39,6 +39,7 @@ def test_multiplying_the_objective_changes_nothing():
         np.testing.assert_allclose(solve(factor=factor).x, TARGET, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "error"),
     [
@@ -111,6 +112,7 @@ def test_many_variables_in_a_box(n, max_evals, share):
     assert fun(result.x) - least < share * (fun(x0) - least)
 
 
+@pytest.mark.slow
 def test_rare_large_gradients_are_not_clipped_into_a_bias():
     def fun(x, key):  # least at the 99% quantile
         return x + 100 * jnp.maximum(jax.random.normal(key) - x, 0)
@@ -120,6 +122,7 @@ def test_rare_large_gradients_are_not_clipped_into_a_bias():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chance", [1 / 3, 0.03])
 def test_a_sample_that_mostly_repeats_is_not_taken_for_the_only_one(chance):
     def fun(x, key, chance):  # the mean of the shift is 1

@@ -76,6 +76,7 @@ def test_no_point_that_overflowed_reaches_the_objective(lower):
     assert 1e20 < result.x[0] < np.inf
 
 
+@pytest.mark.slow
 def test_weights_whose_size_does_not_matter_stay_finite():
     rows = np.random.default_rng(0).normal(size=(300, 4))
     labels = rows @ [1, -1, 0.5, 0] > 0

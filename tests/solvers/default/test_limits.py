@@ -42,6 +42,7 @@ def test_without_noise_it_agrees_with_slsqp(lower, upper):
     assert lower - 1e-8 <= result.aux["g"] <= upper + 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("value", "output"), [(1e-9, 1e9), (1e9, 1e-9)])
 def test_units_do_not_matter(value, output):
     result = solve(
@@ -124,6 +125,7 @@ def covered(x, seed):
 NOISY = {"constraint": jzo.box(0, 10), "max_evals": 1700}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x0", [[5, 5], [0.3, 0.3]], ids=["always", "never"])
 @pytest.mark.parametrize("key", [0, slowly(1)])
 def test_a_chance_constraint_from_a_start_where_all_samples_tie(x0, key):
@@ -137,6 +139,7 @@ def test_a_chance_constraint_from_a_start_where_all_samples_tie(x0, key):
     assert "at its limit within sampling error" in result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", range(3))
 def test_a_chance_that_saturates_does_not_lose_it(key):
     """A step past the narrow band in which samples differ must be taken back."""
@@ -255,6 +258,7 @@ def test_many_variables(optimised):
     assert result.fun == pytest.approx(100, rel=0.03)
 
 
+@pytest.mark.slow
 def test_whole_numbers_without_noise_agree_with_enumeration():
     gains, weights = np.array([10, 13, 7, 8, 15]), np.array([5, 7, 4, 5, 9])
     plans = np.array(list(itertools.product(range(4), repeat=5)))
@@ -283,6 +287,7 @@ def test_a_real_variable_makes_up_for_a_whole_one():
     np.testing.assert_allclose(result.x, [count, 20.5 / count], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_call_centre_meets_its_service_level_near_the_least_cost():
     result = jzo.minimize(
         jzo.blackbox(simulator.day),

@@ -179,6 +179,7 @@ def test_more_budget_never_hurts_auto_across_its_switches():
     assert all(run.num_evals <= limit for run, limit in zip(runs, budgets, strict=True))
 
 
+@pytest.mark.slow
 def test_auto_goes_on_from_a_model_under_any_larger_budget(tmp_path):
     def fun(x, seed):
         return bowl(x - 0.1 * np.random.default_rng(seed).normal(size=2))

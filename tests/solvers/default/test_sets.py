@@ -12,6 +12,7 @@ from tests.solvers.default.runs import recorded, solve
 TARGET = np.array([1.0, -2.0, 0.5, 3.0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "region",
     [

@@ -25,6 +25,7 @@ def test_a_curve_is_fitted_in_its_own_units():
     np.testing.assert_allclose(result.x, [0.015, 500], rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("upper", [1.6e5, np.inf])
 @pytest.mark.parametrize("truth", [(0.5, 2), (3e-5, 4e4)])
 def test_a_positive_range_of_many_decades(truth, upper):
