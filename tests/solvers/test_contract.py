@@ -37,8 +37,8 @@ def test_minimize_is_the_same_under_jit_and_vmap(solver):
     assert mapped.message == ["Reached max_iters."] * 3
 
 
+@pytest.mark.slow
 class TestUpdate(chex.TestCase):
-    @pytest.mark.slow
     @chex.variants(with_jit=True, without_jit=True)
     def test_a_python_loop_follows_minimize(self):
         problem = jzo.Problem(noisy, constraint=BOX)
