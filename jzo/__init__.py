@@ -40,7 +40,7 @@ from jzo._solvers.vrsqn import vrsqn_zo
 
 _former_names.install()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Ask",
