@@ -112,7 +112,7 @@ def test_a_limit_that_does_not_fit_and_another_solver_are_refused():
     with pytest.raises(ValueError, match=r"subject_to does not fit .*\['g'\]"):
         solve(fun, [3, 9], {"typo": 1})
     with pytest.raises(ValueError, match="subject_to needs the default solver"):
-        solve(fun, [3, 9], 1, solver=jzo.vrg_zo(0.1, 0.1))
+        solve(fun, [3, 9], 1, solver=jzo.vrg_zo(0.1, 0.1, 2))
     with pytest.raises(TypeError, match="must return a pair"):
         solve(lambda x: x.sum(), [3, 9], 1)
 
@@ -187,7 +187,7 @@ def test_calls_are_counted_seeds_are_shared_and_a_checkpoint_resumes(tmp_path):
     options = NOISY | {"checkpoint": tmp_path}
     solve(covered, [5, 5], 0.95, callback=lambda seen: seen.num_iters == 9, **options)
     np.testing.assert_array_equal(solve(covered, [5, 5], 0.95, **options).x, whole.x)
-    with pytest.raises(ValueError, match="another solver"):
+    with pytest.raises(ValueError, match="a run under subject_to"):
         jzo.minimize(jzo.blackbox(covered), [5, 5], key=0, has_aux=True, **options)
 
 

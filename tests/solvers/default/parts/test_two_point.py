@@ -27,13 +27,13 @@ def bowl(x):
     return ((x - [3, -4]) ** 2).sum(-1) / 2
 
 
-def test_its_steps_are_dogs_with_the_distance_of_the_average(monkeypatch):
+def test_its_steps_are_dogs_with_the_present_distance(monkeypatch):
     monkeypatch.setattr(two_point, "CLIP", 1e9)
     x, average, squares = np.zeros(2), np.zeros(2), 0
     for k, region in enumerate(steps(bowl, 30), 1):
         gradient = x - [3, -4]
         squares += gradient @ gradient
-        distance = max(np.linalg.norm(average), 0.1)
+        distance = max(np.linalg.norm(average), np.linalg.norm(x), 0.1)
         x = x - two_point.GAIN * distance * gradient / squares**0.5
         average += (x - average) / max(k / two_point.AVERAGING, 2)
         np.testing.assert_allclose([region.centre, region.candidate], [x, average])
