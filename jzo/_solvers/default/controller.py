@@ -268,6 +268,8 @@ def _step(
     # The test of `tol` is about the answer, which an earlier search may have found.
     gradient = step.gradient / context.chart.derivative(state.point)
     residual = search.residual.update(gradient, step.region.mass)
+    is_exact = (search.phase == MODEL) & ~search.noise.is_seen  # no sampling error
+    residual = residual.replace(deviation=xp.where(is_exact, 0, residual.deviation))
     is_near = (lag <= spread) | ((search.phase == MODEL) & (state.restarts == 0))
     search = search.replace(
         methods=(*search.methods[:index], step.method, *search.methods[index + 1 :]),

@@ -18,6 +18,7 @@ from jzo._sets.scaled_space import ScaledSpace
 
 TOLERANCE = 1e-5  # of a limit, in its output's unit
 PRICE = 100.0  # of a miss within that tolerance, in the value's unit
+FADING = 0.03  # the least weight of an iteration in the outputs' running means
 MULTIPLIER_RATE = 0.2
 
 
@@ -168,8 +169,20 @@ class Goal(NamedTuple):
         pull = penalty * xp.clip(excess(mean[1:]), -3 * units, 3 * units)
         linear = inner(table[..., 1:] - mean[1:], y + pull)
         y = y + xp.where(count > 0, MULTIPLIER_RATE * pull, 0)
-        known = known.replace(spread=spread, multipliers=y, error=0 * known.error)
+        known = known.replace(spread=spread, multipliers=y)
+        known = _with_running_mean(known, mean, ratio(spread, xp.sqrt(count / 2)))
+        known = known.replace(error=xp.where(is_noisy, known.error, 0))
         return table[..., 0] + select(is_noisy, linear, exact), known
+
+
+def _with_running_mean(known: Outputs, mean: Array, error: Array) -> Outputs:
+    """A Kalman filter whose gain has a floor, as the centre moves."""
+    gain = xp.maximum(ratio(known.error, xp.hypot(known.error, error)) ** 2, FADING)
+    gain = xp.where(error > 0, xp.where(known.error > 0, gain, 1), 0)
+    return known.replace(
+        mean=known.mean + gain * (mean - known.mean),
+        error=xp.hypot((1 - gain) * known.error, gain * error),
+    )
 
 
 def goal_of(space: ScaledSpace) -> Goal:

@@ -174,7 +174,10 @@ def _cosine_transform(size: int) -> np.ndarray:
 
 def _random_rotation(first: Array, second: Array) -> Array:
     """Random signs, a cosine transform and a Householder reflection: it needs no QR."""
-    matrix = xp.asarray(_cosine_transform(len(first))) * xp.where(second < 0, -1, 1)
+    # A copy, since JAX may remember an array with the precision that it first had.
+    matrix = xp.asarray(_cosine_transform(len(first)).copy()) * xp.where(
+        second < 0, -1, 1
+    )
     return matrix - ratio(2 * first, inner(first, first))[:, None] * (first @ matrix)
 
 

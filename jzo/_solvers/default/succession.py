@@ -129,14 +129,6 @@ def can_learn(state: DefaultState) -> Array:
     )
 
 
-def _has_only_chances(state: DefaultState, context: Context) -> Array:
-    """Whether every output is yes or no. A model of a few of those sees only steps."""
-    if context.goal.num_residuals or context.chart.spacing is not None:
-        return xp.array(False)
-    outputs = context.goal.outputs(state.incumbent.row)
-    return ((outputs == 0) | (outputs == 1)).all()
-
-
 def _next_phase(
     state: DefaultState, context: Context, is_done: Array
 ) -> tuple[Array, Array]:
@@ -161,11 +153,11 @@ def _next_phase(
     sampling = xp.where(is_noisy & needs_means, TWO_POINT, EVOLUTION)
 
     # Under noise a model closes in too soon, if there is the budget to look around.
-    # Noisy residuals and most limits are its own for good, as it averages ever more.
+    # Noisy residuals and limits are its own for good, as it averages ever more.
     shares = state.budget.max_evals / plan.model_evals
     suits_noise = (shares <= NOISY_MODEL_SHARES) & ~is_rare
     suits_noise = suits_noise & ((is_modelling & context.is_noisy) | can_learn(state))
-    suits_noise = suits_noise if is_plain else ~_has_only_chances(state, context)
+    suits_noise = suits_noise | (not is_plain)
     may_model = xp.where(is_noisy, suits_noise, state.num_evals < plan.model_evals)
     may_model = (may_model | plan.is_model_only) & (plan.model_pairs > 0)
     is_open = is_calibrating | (is_modelling & ~is_done)

@@ -14,7 +14,7 @@ from jzo._solvers.default.methods import subproblem
 from jzo._solvers.default.methods.model import Model
 from jzo._solvers.default.methods.protocol import Context
 
-SHARES = np.array([1.0, 0.5, 0.25, 0.1, 0.0])[:, None]  # of a step, in a line search
+SHARES = 1.0, 0.5, 0.25, 0.1, 0.0  # of a step, in a line search
 HIGHEST_PRICE = 1e4
 
 
@@ -83,7 +83,7 @@ class Planner(NamedTuple):
             if limited is not None:
                 needed = 2 * (multipliers * limited.units).max()
                 price = xp.minimum(xp.fmax(price, needed), HIGHEST_PRICE)
-            line = z + SHARES * (d - back)
+            line = z + xp.array(SHARES)[:, None] * (d - back)
             best = xp.argmin(model.merit(line, price, self.margin))
             # A step along a curved limit must be let through, to be corrected next.
             z = line[xp.where((turn == 0) & (limited is not None), 0, best)]
@@ -126,7 +126,7 @@ class Planner(NamedTuple):
         assert chart.spacing is not None
         cells = (chart.spacing / chart.width)[:, None] * model.whitening
         roundings = step + xp.tanh(draws) / 2 @ cells
-        moves = integers.unit_moves(len(step)) @ cells
+        moves = integers.unit_moves(len(step)).copy() @ cells
 
         def best_of(*parts: Array) -> Array:
             z, is_open = self.allowed(xp.concatenate(parts))

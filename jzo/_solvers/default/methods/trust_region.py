@@ -119,14 +119,14 @@ class TrustRegion(Method):
         trust, is_success = self._trust(gain, norm(here) * model.length, region)
         trust = xp.where(is_noisy | (self.age == 0), TRUST * region.reach, trust)
 
-        if goal.limits is not None:
+        if goal.limits is not None and not has_integers:
             trust = xp.where(is_noisy, LIMITED_TRUST * region.reach, trust)
 
         # The trust-region step is the best of a few towards the model's minimiser.
         planner = planner_at(context, model, here, trust / model.length)
         step, price, gradient = planner.minimiser(here)
         draws = context.normals(max(DRAWS, 4 * plan.model_pairs))
-        path = here + SHARES * (step - here)
+        path = here + xp.array(SHARES)[:, None] * (step - here)
         if has_integers:  # one unit may gain more than any finite price would charge
             path, price = (
                 planner.whole_steps(step, draws, self.age),
@@ -235,7 +235,8 @@ class TrustRegion(Method):
         following = (trust / TRUST / region.reach) ** FOLLOWING
         if context.goal.is_plain:  # a region that shrank as fast would see only ripples
             following = xp.maximum(following, growth)
-        if context.goal.limits is not None:  # the best trials crowd along a limit
+        if context.goal.limits is not None and context.chart.spacing is None:
+            # The best trials crowd along a limit, so they would shrink it.
             growth = xp.exp(rate * (model.noise_share - NOISE_SHARE))
             is_travelling = self.length > 0.9 * trust
             growth = xp.where(is_travelling, xp.maximum(growth, 1), growth)
