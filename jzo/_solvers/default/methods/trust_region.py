@@ -48,7 +48,7 @@ WIDENING = 3.5  # by this times the excess,
 WIDEST = 4.0  # up to this reach
 LIMITED_TRUST = 0.2  # in reaches, under noisy limits: the model errs at its edges
 LIMITED_WIDEST = 1.5
-BLIND = 0.9  # at this share, the model predicts nothing
+BLIND = 0.9  # at this share over dozens of iterations, the model predicts nothing
 AVERAGED = 0.5  # the most of a noisy search that the candidate is a mean of
 PATIENCE = 6  # evaluations with no gain, for each variable and ten more
 MOST_PAIRS_A_SAMPLE = 4  # sharing one cancels its noise, but a mean needs many
@@ -173,7 +173,7 @@ class TrustRegion(Method):
         idle = xp.where(
             (gain > 1e-7 * abs(merits[best])) | is_noisy, 0, self.idle + self.count
         )
-        noise_share = 0.7 * self.noise_share + 0.3 * model.objective.noise_share
+        noise_share = 0.95 * self.noise_share + 0.05 * model.objective.noise_share
         is_blind = (
             is_noisy
             & (noise_share > BLIND)
