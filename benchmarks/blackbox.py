@@ -40,13 +40,10 @@ def main():
         {
             "bare": lambda: [instant(x, 0) for _ in range(evals)][-1],
             "vrg_zo": solve(jzo.blackbox(instant), evals),
-            "auto": solve(jzo.blackbox(instant), evals, jzo.auto()),
         }
     )
-    figures = {
-        f"µs added to a call, {name}": 1e6 * (times[name] - times["bare"]) / evals
-        for name in ("vrg_zo", "auto")
-    }
+    added = 1e6 * (times["vrg_zo"] - times["bare"]) / evals
+    figures = {"µs added to a call, vrg_zo": added}
     for count in 300, 3000:
         run = solve(jzo.blackbox(noisy), count, jzo.surrogate())
         seconds = timing.interleaved({"": run}, 1)[""]
