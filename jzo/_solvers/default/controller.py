@@ -284,9 +284,10 @@ def _step(
 def _answers_with_candidate(state: DefaultState) -> Array:
     """Under noise it does, unless the comparisons speak against that."""
     search, incumbent = state.search, state.incumbent
-    # Two-point descent finds the mean, while comparisons may all miss a rare cost.
     is_doubted = (incumbent.gain == 0) & (incumbent.count > 3) & (incumbent.lag > 0)
-    is_behind = (incumbent.is_clearly_better | is_doubted) & ~search.region.has_outliers
+    # Two-point descent finds the mean, while calm comparisons have missed its outliers.
+    may_mislead = search.region.has_outliers & (incumbent.deviation < incumbent.lag)
+    is_behind = (incumbent.is_clearly_better | is_doubted) & ~may_mislead
     is_behind = xp.where(search.phase == TWO_POINT, is_behind, incumbent.is_safer)
     return search.noise.matters & ~is_behind & (search.phase != CALIBRATION)
 

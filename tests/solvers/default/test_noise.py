@@ -56,8 +56,17 @@ def test_a_quantile_regression_on_one_row_at_a_time_nears_the_linear_program():
     assert np.median(ends) - least < 0.05 * (mean(x0) - least)
 
 
-@pytest.mark.xfail(strict=True, reason="heavy tails give the candidate the benefit")
-@pytest.mark.parametrize("limits", [{}, {"max_iters": 100}], ids=["model", "no model"])
+@pytest.mark.parametrize(
+    "limits",
+    [
+        pytest.param({}, id="model"),
+        pytest.param(
+            {"max_iters": 100},
+            id="no model",
+            marks=pytest.mark.xfail(strict=True, reason="too few comparisons"),
+        ),
+    ],
+)
 def test_a_lucky_probe_is_dropped_when_noise_shows_up(limits):
     def fun(x, seed):  # no noise at the start, which is the minimum
         return abs(x - 100) @ (0.2 + normal(seed, 2))
