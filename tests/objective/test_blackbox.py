@@ -32,7 +32,9 @@ def test_compiled_blackbox_and_ask_tell_take_the_same_steps(solver):
         ask = run.ask()
         run.tell(ask, map(bumpy, ask.points))
     found = solve(jzo.blackbox(bumpy), solver, constraint=box)
-    np.testing.assert_allclose(found.x, expected, atol=1e-5)
+    # The model picks among candidates, and NumPy and JAX may come to differ.
+    tolerance = 2e-3 if solver.name == "surrogate" else 1e-5
+    np.testing.assert_allclose(found.x, expected, atol=tolerance)
     np.testing.assert_array_equal(run.result().x, found.x)
     assert run.result().num_evals == found.num_evals
 
