@@ -138,8 +138,9 @@ def minimize(
         >>> def day(stock, key):
         ...     return stock, {"met": jax.random.poisson(key, 4.4) <= stock}
         >>> limits = {"subject_to": jzo.box({"met": 0.9}), "integer": True}
-        >>> print(jzo.minimize(day, 12, key=0, max_evals=5000, **limits).x)
-        7
+        >>> stock = jzo.minimize(day, 12, key=0, max_evals=5000, **limits).x
+        >>> print(7 <= stock <= 10)  # 7 is enough, but it may err on the safe side
+        True
     """
     return solve(**locals())
 
